@@ -1,0 +1,76 @@
+"""Precision and sharding helpers."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# A step size: a number, a 0-d tensor that stays on its device, or one value per element.
+Step = float | Tensor
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype for arithmetic: small updates vanish below float32."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def widened(x: Tensor) -> Tensor:
+    """`x` in its working dtype; `x` itself if it already is."""
+    return x if x.dtype in (torch.float32, torch.float64) else x.float()
+
+
+def is_sharded(x: Tensor) -> bool:
+    """Whether `x` is a DTensor; importing that class would slow `import torch_proxas`."""
+    return hasattr(x, "device_mesh")
+
+
+def local(x: Any) -> Tensor:
+    """This rank's part of a tensor, sharing its memory."""
+    return x.to_local() if is_sharded(x) else x
+
+
+def whole(x: Any) -> Tensor:
+    """All of a tensor; a collective if it is sharded."""
+    return x.full_tensor() if is_sharded(x) else x
+
+
+def write_whole_(target: Any, value: Tensor) -> None:
+    """Copy a full tensor, equal on all ranks, into a possibly sharded one."""
+    if is_sharded(target):
+        mesh = target.device_mesh
+        replicated = type(target).from_local(value, mesh, run_check=False)
+        value = replicated.redistribute(mesh, target.placements)
+    if value is not target:
+        target.copy_(value)
+
+
+def on_host(x: Tensor) -> bool:
+    """Whether reading the values of `x` is free."""
+    return x.is_cpu and type(x) in (Tensor, torch.nn.Parameter)
+
+
+def copy_all_(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """Multi-tensor copy. The device kernels want one dtype per list."""
+    kinds: dict[Any, tuple[list[Tensor], list[Tensor]]] = {}
+    for target, source in zip(targets, sources, strict=True):
+        into, out_of = kinds.setdefault((target.dtype, source.dtype), ([], []))
+        into.append(target)
+        out_of.append(source)
+    for into, out_of in kinds.values():
+        torch._foreach_copy_(into, out_of)
+
+
+def clone_all(tensors: list[Tensor]) -> list[Tensor]:
+    """Detached copies, made with multi-tensor operations."""
+    copies = [torch.empty_like(x) for x in tensors]
+    with torch.no_grad():
+        copy_all_(list(map(local, copies)), list(map(local, tensors)))
+    return copies
+
+
+def sharded_like(model: Any, part: Tensor) -> Tensor:
+    """The inverse of `local`, for a part laid out as that of `model`."""
+    if not is_sharded(model):
+        return part
+    layout = {"shape": model.shape, "stride": model.stride(), "run_check": False}
+    return type(model).from_local(part, model.device_mesh, model.placements, **layout)

@@ -1,0 +1,118 @@
+"""What every penalty offers, and the adapter for a user's function."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import real
+from .._tensors import Step, whole, widened, write_whole_
+
+
+class Penalty:
+    """Base class of penalties and constraints r(x). Instances are immutable values.
+
+    A subclass defines `value` and `prox`, and `stationarity` if it is to work with
+    `theory.stationarity`.
+
+    Example:
+        >>> class Ridge(px.Penalty):
+        ...     def value(self, x):
+        ...         return x.square().sum() / 2
+        ...     def prox(self, x, step):
+        ...         return x / (1 + step)
+        >>> Ridge().prox(torch.tensor([3.0]), 0.5)
+        tensor([2.])
+    """
+
+    def value(self, x: Tensor) -> Tensor:
+        """r(x) as a scalar; a constraint gives 0 or inf."""
+        raise NotImplementedError(f"{self!r} has no value; define value(x) in a Penalty subclass")
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        """The global minimiser of ‖y - x‖² / (2 step) + r(y), as a new tensor."""
+        raise NotImplementedError(f"{self!r} has no prox; define prox(x, step)")
+
+    def stationarity(self, x: Tensor, grad: Tensor) -> Tensor:
+        """The distance from 0 to `grad` + ∂̂r(x), with ∂̂ the Fréchet subdifferential."""
+        raise NotImplementedError(
+            f"{self!r} has no subdifferential; define stationarity(x, grad) in a Penalty subclass"
+        )
+
+    @property
+    def _couples_tensors(self) -> bool:
+        """Whether the prox of one tensor depends on the others in its group."""
+        return False
+
+    def _check(self, x: Tensor, name: str) -> None:
+        """Refuse a tensor that this penalty cannot act on."""
+
+    def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
+        """Replace a parameter group by its prox; `strength` is a ramp's progress."""
+        for x in tensors:
+            # A copy, since a user's function may write to its input before it fails.
+            result = self.prox(widened(whole(x)).clone(), step * strength)
+            if not isinstance(result, Tensor) or result.shape != x.shape:
+                got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+                raise ValueError(
+                    f"a prox must return a tensor of its input's shape {tuple(x.shape)}, got {got}"
+                )
+            write_whole_(x, result)
+
+    def _joint_stationarity(self, xs: Sequence[Tensor], grads: Sequence[Tensor]) -> Tensor:
+        parts = [self.stationarity(x, grad) for x, grad in zip(xs, grads, strict=True)]
+        return torch.stack(parts).norm()
+
+
+class BuiltIn(Penalty):
+    """A penalty whose `prox` is its in-place group operation, run on a copy."""
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        if not x.is_floating_point():
+            raise TypeError(f"prox needs a floating-point tensor, got {x.dtype}; use x.float()")
+        if not isinstance(step, Tensor):
+            step = real("step", step)
+        elif step.is_cpu and not bool((step >= 0).all()):
+            raise ValueError("step must be at least 0 everywhere")
+        self._check(x, "x")
+        result = x.detach().clone()
+        with torch.no_grad():
+            self._apply_([result], step)
+        return result
+
+    def _set(self, **fields: Any) -> None:
+        """Store validated fields on a frozen dataclass."""
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+
+ProxFunction = Callable[[Tensor, Any], Tensor]
+Prox = Penalty | ProxFunction
+
+
+@dataclass(frozen=True)
+class _FunctionPenalty(Penalty):
+    function: ProxFunction
+
+    def prox(self, x: Tensor, step: float | Tensor) -> Tensor:
+        return self.function(x, step)
+
+
+def as_penalty(prox: Any) -> Penalty:
+    """A penalty as it is; a function or an object with a `prox` method wrapped."""
+    if isinstance(prox, Penalty):
+        return prox
+    function = getattr(prox, "prox", prox)
+    if isinstance(prox, type) or not callable(function):
+        raise TypeError(
+            "prox must be a penalty such as L0(1e-4) or a function (x, step) -> Tensor, "
+            f"got {prox!r}"
+        )
+    return _FunctionPenalty(function)
+
+
+def indicator(feasible: Tensor, like: Tensor) -> Tensor:
+    """The value of a constraint: 0 where it holds, else inf."""
+    return torch.where(feasible, 0.0, torch.inf).to(widened(like).dtype)

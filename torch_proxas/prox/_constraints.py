@@ -1,0 +1,144 @@
+"""Constraints on the number of non-zeros."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import integer, share
+from .._tensors import Step, whole, widened, write_whole_
+from ._base import BuiltIn, indicator
+from ._blocks import map_blocks_
+from ._selection import zero_smallest_
+
+
+@dataclass(frozen=True)
+class Sparsity(BuiltIn):
+    """The constraint that ceil(fraction · size) elements of the whole parameter group are zero.
+
+    The prox zeroes exactly that many of the smallest magnitudes, also among ties, at any step.
+
+    Args:
+        fraction: The share of zeros, in [0, 1).
+        per_tensor: Meet the share in each tensor, not across the group.
+        softness: Above 0, survivors also shrink, to (|x|^q - t^q)^(1/q) with q = 1 / softness
+            and t the largest pruned magnitude. That is no longer the nearest feasible point,
+            but weights then enter and leave the model without a jump. 1 is a soft threshold.
+
+    Example:
+        >>> px.Sparsity(0.5).prox(torch.tensor([1.0, 3.0, 5.0, 3.0]), step=0.1)
+        tensor([0., 0., 5., 3.])
+        >>> px.Sparsity(0.5, softness=0.5).prox(torch.tensor([3.0, 5.0]), step=0.1)
+        tensor([0., 4.])
+    """
+
+    fraction: float
+    _: KW_ONLY
+    per_tensor: bool = False
+    softness: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._set(
+            fraction=share("fraction", self.fraction, below_one=True),
+            per_tensor=bool(self.per_tensor),
+            softness=share("softness", self.softness),
+        )
+
+    @property
+    def _couples_tensors(self) -> bool:
+        return not self.per_tensor
+
+    def _zeros(self, size: int, strength: float = 1.0) -> int:
+        # The margin keeps 0.07 · 100 = 7.000000000000001 from becoming 8.
+        return math.ceil(self.fraction * strength * size * (1 - 1e-14))
+
+    def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
+        for pool in [[x] for x in tensors] if self.per_tensor else [tensors]:
+            if count := self._zeros(sum(x.numel() for x in pool), strength):
+                gathered = [whole(x) for x in pool]
+                threshold = zero_smallest_(gathered, count)
+                if self.softness:
+                    self._soften_(gathered, threshold)
+                for x, result in zip(pool, gathered, strict=True):
+                    write_whole_(x, result)
+
+    def _soften_(self, tensors: Sequence[Tensor], threshold: float | Tensor) -> None:
+        def shrink_(x: Tensor) -> None:
+            limit = torch.as_tensor(threshold).to(x) if isinstance(threshold, Tensor) else threshold
+            size = x.abs().clamp_(min=limit).clamp_(min=torch.finfo(x.dtype).tiny)
+            ratio = torch.div(limit, size)
+            x.mul_(ratio.pow_(1 / self.softness).neg_().add_(1).clamp_(min=0).pow_(self.softness))
+
+        map_blocks_(shrink_, tensors)
+
+    def value(self, x: Tensor) -> Tensor:
+        return indicator((x == 0).sum() >= self._zeros(x.numel()), x)
+
+    def stationarity(self, x: Tensor, grad: Tensor) -> Tensor:
+        allowed = x.numel() - self._zeros(x.numel())
+        return _support_residual(x.reshape(1, -1), grad.reshape(1, -1), allowed)
+
+    def _joint_stationarity(self, xs: Sequence[Tensor], grads: Sequence[Tensor]) -> Tensor:
+        if self.per_tensor:
+            return super()._joint_stationarity(xs, grads)
+        return self.stationarity(*(torch.cat([x.flatten() for x in part]) for part in (xs, grads)))
+
+
+@dataclass(frozen=True)
+class NM(BuiltIn):
+    """The constraint of at most n non-zeros in each m consecutive inputs (dimension 1).
+
+    Under a `Ramp`, the number allowed falls from m to n.
+
+    Example:
+        >>> px.NM(2, 4).prox(torch.tensor([[1.0, 4.0, 3.0, 2.0]]), step=0.1)
+        tensor([[0., 4., 3., 0.]])
+    """
+
+    n: int
+    m: int
+
+    def __post_init__(self) -> None:
+        m = integer("m", self.m, 1)
+        self._set(m=m, n=integer("n", self.n, 1, m))
+
+    def _check(self, x: Tensor, name: str) -> None:
+        if x.ndim == 0 or x.shape[_input_dim(x)] % self.m:
+            raise ValueError(
+                f"{self!r} cannot tile {name} of shape {tuple(x.shape)}: its number of inputs "
+                f"must be a multiple of {self.m}; leave it out, as param_groups(exclude=...) does"
+            )
+
+    def _tiles(self, x: Tensor) -> Tensor:
+        return x.movedim(_input_dim(x), -1).reshape(-1, self.m)
+
+    def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
+        zeros = round(strength * (self.m - self.n))
+        for x in tensors if zeros else ():
+            full = whole(x)
+            tiles = self._tiles(full)
+            smallest = tiles.abs().argsort(dim=1, stable=True)[:, :zeros]
+            inputs_last = full.movedim(_input_dim(x), -1)
+            inputs_last.copy_(tiles.scatter(1, smallest, 0).view(inputs_last.shape))
+            write_whole_(x, full)
+
+    def value(self, x: Tensor) -> Tensor:
+        self._check(x, "x")
+        return indicator(((self._tiles(x) != 0).sum(dim=1) <= self.n).all(), x)
+
+    def stationarity(self, x: Tensor, grad: Tensor) -> Tensor:
+        self._check(x, "x")
+        return _support_residual(self._tiles(x), self._tiles(grad), self.n)
+
+
+def _input_dim(x: Tensor) -> int:
+    return min(1, x.ndim - 1)
+
+
+def _support_residual(rows: Tensor, grad: Tensor, allowed: int) -> Tensor:
+    """A full row may move only on its support; a row with room to spare may move anywhere."""
+    used = (rows != 0).sum(dim=1, keepdim=True)
+    blocked = (rows == 0) & (used == allowed)
+    return widened(grad).masked_fill(blocked, 0).norm() + indicator((used <= allowed).all(), rows)
