@@ -1,0 +1,265 @@
+"""Algorithms 2 and 3, which differ only in their anchor."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim.optimizer import ParamsT
+
+from .._callers import called_from
+from .._checks import share
+from .._tensors import clone_all, copy_all_, is_sharded, local, sharded_like
+from ..prox._base import Prox
+from ._anchor import average_gradient
+from ._base import LIGHTNING, ZERO, ProxOptimizer
+from ._projection import Group
+from ._rollback import ForwardEffects
+from ._update import Directions, buffer
+
+_ALTERNATIVES = "use bf16 autocast in a loop that passes a closure, ProxSGD_AS, or attach_prox"
+
+
+class RecursiveOptimizer(ProxOptimizer):
+    # Makes GradScaler hand every step to us, so that we can refuse it by name.
+    _step_supports_amp_scaling = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor,
+        prox: Prox | None = None,
+        *,
+        momentum: float = 0,
+        weight_decay: float = 0,
+        latent: bool = False,
+        module: nn.Module | None = None,
+        damping: float = 1.0,
+        pruned_grad_scale: float = 1.0,
+        max_grad_norm: float | None = None,
+        fused: bool = False,
+    ) -> None:
+        if called_from(ZERO):
+            raise TypeError(
+                f"ZeroRedundancyOptimizer would move only its share of the weights to the previous "
+                f"point; use {self._kind} with DDP or FSDP2, or use ProxSGD_AS"
+            )
+        if not isinstance(module, nn.Module | None):
+            raise TypeError(f"module must be the model, got {type(module).__name__}")
+        self._module = module
+        options = {"momentum": momentum, "weight_decay": weight_decay, "damping": damping}
+        pruning = {"latent": latent, "pruned_grad_scale": pruned_grad_scale, "fused": fused}
+        super().__init__(
+            params, {"lr": lr, "prox": prox, "max_grad_norm": max_grad_norm, **options, **pruning}
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_module": self._module}
+
+    def _check_options(self, options: Group) -> None:
+        super()._check_options(options)
+        options["damping"] = share("damping", options["damping"])
+
+    def _start(self, group: Group) -> None:
+        super()._start(group)
+        # `anchored` marks the parameters that the estimate covers, and is empty without one.
+        group.update(anchored="", steps_since_anchor=0)
+
+    def _buffer_names(self, group: Group) -> list[str]:
+        return [*super()._buffer_names(group), "estimate", "previous"]
+
+    def _buffers(self, params: list[Tensor], name: str) -> list[Tensor]:
+        return [local(buffer(self.state, p, name)) for p in params]
+
+    @torch.no_grad()
+    def anchor(self, closure: Callable[[Any], Any], batches: Iterable[Any]) -> Tensor | None:
+        """Start an outer loop: set V_0 to the average gradient, and return the average loss.
+
+        Args:
+            closure: Takes a batch, calls `backward()` on its loss and returns that loss.
+            batches: A loader. Batches without a `Draw` need a mean loss and count by length.
+        """
+        if not callable(closure) or not isinstance(batches, Iterable):
+            raise TypeError("call anchor(closure, loader), where closure(batch) runs backward()")
+        params = self._trainable()
+        effects = ForwardEffects(params, self._module)
+        self._clear_gradients()
+
+        def evaluate(batch: Any) -> tuple[Any, Directions]:
+            return self._evaluate(functools.partial(closure, batch), params)
+
+        try:
+            loss, average = average_gradient(evaluate, batches, params, self._module)
+        except BaseException:
+            effects.restore()
+            raise
+        copy_all_(self._buffers(params, "estimate"), average)
+        for group in self.param_groups:
+            group.update(anchored=_trainable_marks(group), steps_since_anchor=0)
+        return loss
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Evaluate one batch at the previous point, then at the current one, and take a step.
+
+        The first step after an anchor evaluates once and uses V_0. Returns the current loss.
+
+        Args:
+            closure: Calls `backward()` on the loss of one fixed batch and returns that loss.
+        """
+        closure = self._checked(closure)
+        params = self._trainable()
+        weights = [local(p) for p in params]
+        current, effects = clone_all(weights), ForwardEffects(params, self._module)
+        previous, stored = self._buffers(params, "previous"), self._buffers(params, "estimate")
+        self._clear_gradients()
+        try:
+            if self.param_groups[0]["steps_since_anchor"] == 0:
+                loss, estimate = self._evaluate(closure, params)[0], stored
+            else:
+                estimate = clone_all(stored)
+                self._move_(weights, previous)
+                _accumulate_(params, estimate, self._evaluate(closure, params)[1], -1)
+                self._damp_(estimate)
+                self._move_(weights, current)
+                effects.restore()
+                loss, found = self._evaluate(closure, params)
+                _accumulate_(params, estimate, found, 1)
+            self._update(_as_directions(params, estimate, self.param_groups))
+        except BaseException:
+            self._move_(weights, current)
+            effects.restore()
+            raise
+        copy_all_(previous + stored, current + estimate)
+        for group in self.param_groups:
+            group["steps_since_anchor"] += 1
+        return loss
+
+    def _move_(self, weights: list[Tensor], point: list[Tensor]) -> None:
+        copy_all_(weights, point)
+        # Autocast's casts and FSDP's gathered weights would both hide the move.
+        torch.clear_autocast_cache()
+        if self._module is not None and any(map(is_sharded, self.param_groups[0]["params"])):
+            for owner in self._module.modules():
+                getattr(owner, "reshard", lambda: None)()
+
+    def _damp_(self, estimate: list[Tensor]) -> None:
+        factors = [g["damping"] for g in self.param_groups for mark in g["anchored"] if mark == "1"]
+        if any(factor != 1 for factor in factors):
+            torch._foreach_mul_(estimate, factors)
+
+    def _checked(self, closure: Callable[[], Any] | None) -> Callable[[], Any]:
+        if "found_inf" in vars(self):
+            # GradScaler removes these only after a step that returns.
+            del vars(self)["found_inf"], vars(self)["grad_scale"]
+            raise RuntimeError(
+                f"{self._kind} cannot run under GradScaler (fp16), which would not unscale the "
+                f"closure's two gradients; {_ALTERNATIVES}"
+            )
+        if not callable(closure):
+            raise RuntimeError(
+                f"{self._kind}.step needs a closure, as it evaluates each batch at two points: "
+                "optimizer.step(lambda: backward(batch)). If a framework calls step() for you "
+                f"(Lightning's 16-mixed, Hugging Face's Trainer), {_ALTERNATIVES}"
+            )
+        if called_from(*LIGHTNING) and any(p.grad is not None for p in self._trainable()):
+            raise RuntimeError(
+                f"{self._kind} cannot replay gradients made before the closure; set "
+                "accumulate_grad_batches=1, and run every backward inside the closure"
+            )
+        if any(group["anchored"] != _trainable_marks(group) for group in self.param_groups):
+            raise RuntimeError(
+                f"{self._kind} needs an anchor before its first step, and again after parameters "
+                "are added, frozen or unfrozen: optimizer.anchor(backward, loader)"
+            )
+        return closure
+
+
+def _trainable_marks(group: Group) -> str:
+    return "".join("1" if p.requires_grad else "0" for p in group["params"])
+
+
+def _accumulate_(params: list[Tensor], sums: list[Tensor], found: Directions, sign: int) -> None:
+    """A missing gradient counts as zero."""
+    if targets := [x for p, x in zip(params, sums, strict=True) if id(p) in found]:
+        torch._foreach_add_(targets, [local(grad) for grad in found.values()], alpha=sign)
+
+
+def _as_directions(params: list[Tensor], estimate: list[Tensor], groups: list[Group]) -> Directions:
+    """Clipping needs to know how an estimate is sharded; the update does not."""
+    clips = any(group["max_grad_norm"] is not None for group in groups)
+    return {
+        id(p): sharded_like(p, x) if clips else x for p, x in zip(params, estimate, strict=True)
+    }
+
+
+class ProxSARAH_AS(RecursiveOptimizer):
+    """Proximal SARAH: V_t = g(x_t) + damping · (V_{t-1} - g(x_{t-1})), x ← prox(x - lr · V_t, lr).
+
+    g is one batch's weighted gradient, and `anchor` sets V_0 to the full gradient. Both
+    evaluations see the same dropout masks. Other arguments are those of `ProxSGD_AS`.
+
+    Args:
+        module: The model. Pass it if it has buffers, such as BatchNorm's, so that they advance
+            once per step; and under DDP or FSDP2, as the wrapped model.
+        damping: 1 is the paper's method and 0 is SGD. Networks need less than 1.
+
+    Example:
+        >>> x = torch.zeros(1, requires_grad=True)
+        >>> def backward(targets):
+        ...     loss = (x - targets).square().mean() / 2
+        ...     loss.backward()
+        ...     return loss
+        >>> optimizer = px.ProxSARAH_AS([x], lr=0.5)
+        >>> optimizer.anchor(backward, [torch.tensor([1.0, 3.0])])
+        tensor(2.5000)
+        >>> for target in (1.0, 3.0):
+        ...     loss = optimizer.step(lambda: backward(target))
+        >>> x.detach()
+        tensor([1.5000])
+    """
+
+    _kind = "ProxSARAH_AS"
+
+    def anchor(self, closure: Callable[[Any], Any], batches: Iterable[Any]) -> Tensor | None:
+        """Set V_0 to the gradient over all the data, and return the mean loss.
+
+        Args:
+            closure: Takes a batch, calls `backward()` on its loss and returns that loss.
+            batches: A loader over a `FullSampler`, or an ordinary one with a mean loss.
+        """
+        sampler = getattr(batches, "sampler", None)
+        if (
+            getattr(getattr(batches, "batch_sampler", batches), "_is_random", False)
+            or getattr(sampler, "replacement", False)
+            or isinstance(sampler, torch.utils.data.WeightedRandomSampler)
+        ):
+            raise ValueError(
+                "ProxSARAH_AS anchors on the full gradient, but this loader draws a random sample; "
+                "use a FullSampler, or ProxSPIDER_AS for a sampled anchor"
+            )
+        return super().anchor(closure, batches)
+
+
+class ProxSPIDER_AS(RecursiveOptimizer):
+    """Proximal SPIDER: `ProxSARAH_AS` with V_0 from one large sample, not from all the data.
+
+    Example:
+        >>> x, data = torch.zeros(1, requires_grad=True), torch.ones(1000)
+        >>> def backward(batch):
+        ...     targets, draw = batch
+        ...     loss = draw.mean((x - targets).square() / 2)
+        ...     loss.backward()
+        ...     return loss
+        >>> large = px.weighted_loader(data, px.UniformSampler(1000, 64, steps=1))
+        >>> optimizer = px.ProxSPIDER_AS([x], lr=0.5)
+        >>> optimizer.anchor(backward, large)
+        tensor(0.5000)
+        >>> for batch in px.weighted_loader(data, px.UniformSampler(1000, 8, steps=2)):
+        ...     loss = optimizer.step(lambda: backward(batch))
+        >>> x.detach()
+        tensor([0.7500])
+    """
+
+    _kind = "ProxSPIDER_AS"
