@@ -1,0 +1,16 @@
+"""Parameter groups, reports, masks and export."""
+
+from ._groups import param_groups
+from ._masks import freeze_mask, pruning_masks
+from ._report import SparsityReport, sparsity_report
+from ._shrink import shrink, silence_filters
+
+__all__ = [
+    "SparsityReport",
+    "freeze_mask",
+    "param_groups",
+    "pruning_masks",
+    "shrink",
+    "silence_filters",
+    "sparsity_report",
+]

@@ -1,0 +1,89 @@
+"""Keep or export the pattern of zeros."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
+
+from .._tensors import local
+from .._wrappers import unwrapped
+from ._groups import named_weights
+
+
+def pruning_masks(model: nn.Module) -> dict[str, Tensor]:
+    """For each weight by name, a boolean tensor that is True where the weight is not zero.
+
+    Example:
+        >>> from torch.nn.utils import prune
+        >>> model = torch.nn.Sequential(torch.nn.Linear(2, 1))
+        >>> model[0].weight.data[0, 0] = 0
+        >>> for name, mask in px.pruning_masks(model).items():
+        ...     layer, _, weight = name.rpartition(".")
+        ...     _ = prune.custom_from_mask(model.get_submodule(layer), weight, mask)
+        >>> model[0].weight_mask
+        tensor([[0., 1.]])
+    """
+    return {name: p.detach() != 0 for name, p in named_weights(model).items()}
+
+
+class _FrozenMask:
+    def __init__(self, hooks: list[RemovableHandle]) -> None:
+        self._hooks = hooks
+
+    def remove(self) -> None:
+        for hook in self._hooks:
+            hook.remove()
+
+    def __repr__(self) -> str:
+        return "FrozenMask(call remove() to let pruned weights move again)"
+
+
+def freeze_mask(model: nn.Module, optimizer: torch.optim.Optimizer) -> _FrozenMask:
+    """Hold the weights that are zero now at zero, under any optimizer, for fine-tuning.
+
+    Fine-tune with a new optimizer, or remove the prox first. The mask is the model's own zeros,
+    so to resume, load the model and call this again. Returns a handle with `remove()`.
+
+    Example:
+        >>> model = torch.nn.Linear(2, 1)
+        >>> model.weight.data[0, 0] = 0
+        >>> optimizer = torch.optim.Adam(model.parameters())
+        >>> frozen = px.freeze_mask(model, optimizer)
+        >>> model(torch.ones(2)).backward()
+        >>> optimizer.step()
+        >>> model.weight[0, 0].item()
+        0.0
+    """
+    weights = list(named_weights(model).values())
+    pruned = [(p, p.detach() == 0) for p in weights] + _silenced_entries(model)
+
+    @torch.no_grad()
+    def zero_again(*_: Any) -> None:
+        for p, zero in pruned:
+            local(p).masked_fill_(local(zero).to(p.device), 0)
+
+    hooks = [unwrapped(optimizer).register_step_post_hook(zero_again)]
+    for p, zero in pruned:
+        if p.requires_grad:
+            # Also keeps pruned weights out of clipping norms and optimizer statistics.
+            hooks.append(p.register_hook(functools.partial(_masked, zero)))
+    return _FrozenMask(hooks)
+
+
+def _masked(zero: Tensor, grad: Tensor) -> Tensor:
+    return grad * ~zero.to(grad.device)
+
+
+def _silenced_entries(model: nn.Module) -> list[tuple[Tensor, Tensor]]:
+    """Zero biases and scales that belong to an all-zero filter or scale, with their masks."""
+    entries = []
+    for module in model.modules():
+        weight, bias = getattr(module, "weight", None), getattr(module, "bias", None)
+        if not (isinstance(weight, nn.Parameter) and isinstance(bias, nn.Parameter)):
+            continue
+        if bias.shape == weight.shape[:1]:
+            silent = (weight.detach() == 0).unsqueeze(-1).flatten(1).all(dim=1) & (bias == 0)
+            entries += [(p, silent) for p in (weight, bias) if p.ndim == 1]
+    return entries

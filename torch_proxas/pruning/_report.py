@@ -1,0 +1,72 @@
+"""Count the zeros of a model."""
+
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import nn
+
+from .._tensors import whole
+from ._groups import named_weights
+
+
+class _Layer(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    size: int
+    zeros: int
+    zero_filters: int
+
+
+@dataclass(frozen=True)
+class SparsityReport:
+    """What `sparsity_report` found. Print it for a table.
+
+    Attributes:
+        layers: One named tuple per weight: `name`, `shape`, `size`, `zeros` and `zero_filters`,
+            the number of all-zero slices along dimension 0.
+
+    Example:
+        >>> px.sparsity_report(torch.nn.Linear(3, 2)).layers[0].size
+        6
+    """
+
+    layers: tuple[_Layer, ...]
+
+    @property
+    def sparsity(self) -> float:
+        """The share of zeros among all weights."""
+        return sum(row.zeros for row in self.layers) / max(sum(row.size for row in self.layers), 1)
+
+    def __repr__(self) -> str:
+        width = max([len(row.name) for row in self.layers] + [len("weight")])
+        lines = [f"{'weight':<{width}}  {'non-zeros':>10}  {'sparsity':>8}  {'zero filters':>12}"]
+        for row in self.layers:
+            filters = f"{row.zero_filters}/{row.shape[0]}"
+            lines.append(
+                f"{row.name:<{width}}  {row.size - row.zeros:>10,}  "
+                f"{row.zeros / max(row.size, 1):>8.2%}  {filters:>12}"
+            )
+        kept = sum(row.size - row.zeros for row in self.layers)
+        return "\n".join([*lines, f"{'total':<{width}}  {kept:>10,}  {self.sparsity:>8.2%}"])
+
+
+def sparsity_report(model: nn.Module) -> SparsityReport:
+    """Count exact zeros in each weight, leaving out biases and norm layers. Warns of empty layers.
+
+    Example:
+        >>> model = torch.nn.Linear(4, 2)
+        >>> model.weight.data[0] = 0
+        >>> px.sparsity_report(model)
+        weight   non-zeros  sparsity  zero filters
+        weight           4    50.00%           1/2
+        total            4    50.00%
+    """
+    layers = []
+    for name, p in named_weights(model).items():
+        zero = whole(p.detach()) == 0
+        filters = int(zero.flatten(1).all(dim=1).sum())
+        layers.append(_Layer(name, tuple(p.shape), p.numel(), int(zero.sum()), filters))
+    if empty := [row.name for row in layers if row.zeros == row.size]:
+        warnings.warn(f"pruning emptied {', '.join(empty)}: the whole layer is zero", stacklevel=2)
+    return SparsityReport(tuple(layers))
