@@ -45,10 +45,6 @@ def fit(run: Run, method: Method) -> tuple[nn.Module, Run]:
     train, held_out = splits(run)
     n, size, budget = len(train), run.get("batch", 256), run["passes"] * len(train)
     model = MODELS[run["model"]]()
-    for layer in model.modules():
-        if isinstance(layer, nn.Conv2d):
-            # Pooling on the CPU is several times faster in this layout.
-            layer.register_forward_hook(lambda _, __, y: y.to(memory_format=torch.channels_last))
     # Both recursive methods split the budget into equal outer loops.
     loops, anchor = run.get("anchors", 0), run.get("anchor_size", n)
     if loops:
