@@ -34,9 +34,7 @@ def dataset(n=24):
 class Job:
     """A model, its loaders, and one of our optimizers or torch's SGD with the hook."""
 
-    def __init__(
-        self, kind, model=None, data=None, prox=PROX, sampler=None, lr=0.1, **options
-    ):
+    def __init__(self, kind, model=None, data=None, prox=PROX, sampler=None, lr=0.1, **options):
         self.kind, self.recursive = kind, kind in ("sarah", "spider")
         self.model = mlp() if model is None else model
         self.data = dataset() if data is None else data

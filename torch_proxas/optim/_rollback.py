@@ -19,7 +19,8 @@ class ForwardEffects:
         self._devices = []
         for device in {p.device for p in params if not (p.is_cpu or p.is_meta)}:
             backend = torch.get_device_module(device.type)
-            if backend.is_available():
+            # Fake tensors name a device that was never started, and has no generator.
+            if backend.is_available() or getattr(backend, "is_initialized", bool)():
                 self._devices.append((backend, device, backend.get_rng_state(device)))
         # Bindings too: a module may replace a buffer instead of writing to it.
         owners = () if module is None else module.modules()

@@ -1,0 +1,28 @@
+"""The shared job under Accelerate, as a script for torchrun."""
+
+import sys
+
+import pytest
+import torch
+from accelerate import Accelerator
+
+from tests.support import OURS, Job, mlp
+
+if __name__ == "__main__":
+    torch.set_default_dtype(torch.float64)
+    accelerator, models = Accelerator(cpu=True), {}
+    for kind in [*OURS, "hook"]:
+        model = mlp()
+        job = Job(kind, accelerator.prepare(model), latent=True)
+        prepared = accelerator.prepare(job.optimizer)
+        for _ in range(2):
+            job.anchor()
+            for batch in job.loader:
+                prepared.zero_grad()
+                prepared.step(lambda job=job, batch=batch: accelerator.backward(job.loss(batch)))
+        models[kind] = model.state_dict()
+    with pytest.raises(RuntimeError, match=r"out of accelerator\.prepare"):
+        next(iter(accelerator.prepare(job.loader)))
+    if accelerator.is_main_process:
+        torch.save(models, sys.argv[1])
+    accelerator.end_training()
