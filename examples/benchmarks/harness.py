@@ -1,6 +1,7 @@
 """What the benchmarks share: arguments, stored parallel runs, timing and tables."""
 
 import argparse
+import itertools
 import json
 import multiprocessing
 import statistics
@@ -58,6 +59,10 @@ class Runner:
         """For each run, its results on the reported seeds."""
         results = iter(self([{**run, "seed": seed} for run in runs for seed in SEEDS]))
         return [[next(results) for _ in SEEDS] for _ in runs]
+
+
+def grid(**knobs: Sequence[Any]) -> list[Run]:
+    return [dict(zip(knobs, values, strict=True)) for values in itertools.product(*knobs.values())]
 
 
 def spread(results: Sequence[Run], key: str, digits: int = 1) -> str:

@@ -1,5 +1,6 @@
 """One training run on Fashion-MNIST, for the pruning and sampling benchmarks."""
 
+import argparse
 import functools
 import math
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from torch.utils.data import TensorDataset
 
 import torch_proxas as px
 from examples import fashion
-from examples.benchmarks.harness import TUNING_SEED, Run
+from examples.benchmarks.harness import TUNING_SEED, Run, parser
 
 MODELS = {"LeNet-300-100": fashion.lenet_300_100, "LeNet-5": fashion.lenet_5}
 # Builds (model, run, steps) into an optimizer and what to call after each of its steps.
@@ -28,6 +29,25 @@ def sgd_options(run: Run) -> dict[str, float]:
         "momentum": run.get("momentum", 0.9),
         "weight_decay": run.get("decay", 1e-4),
     }
+
+
+def our_optimizer(params: Any, run: Run, **options: Any) -> torch.optim.Optimizer:
+    if "damping" not in run:
+        return px.ProxSGD_AS(params, **sgd_options(run), **options)
+    kind = px.ProxSPIDER_AS if "anchor_size" in run else px.ProxSARAH_AS
+    return kind(params, damping=run["damping"], **sgd_options(run), **options)
+
+
+def error(result: Run) -> float:
+    return 100 - result["accuracy"]
+
+
+def arguments(description: str | None) -> tuple[argparse.Namespace, Run]:
+    """The command line, and the settings that all runs share."""
+    options = parser(description)
+    options.add_argument("--autocast", action="store_true", help="train in bfloat16 autocast")
+    args = options.parse_args()
+    return args, {"data": str(args.data), "autocast": args.autocast, "model": "LeNet-300-100"}
 
 
 def splits(run: Run) -> tuple[TensorDataset, TensorDataset]:

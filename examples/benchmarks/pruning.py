@@ -1,6 +1,6 @@
 """Accuracy against sparsity on Fashion-MNIST, beside magnitude pruning and torchao."""
 
-import itertools
+import functools
 import statistics
 import warnings
 from pathlib import Path
@@ -14,11 +14,7 @@ from examples.benchmarks.harness import Run, Runner, print_table, settings_text,
 SPARSITIES = (0.9, 0.95, 0.98, 0.99, 0.998)
 
 
-def grid(**knobs: tuple[float, ...]) -> list[Run]:
-    knobs = {"lr": (0.05, 0.1, 0.2), **knobs}
-    return [dict(zip(knobs, values, strict=True)) for values in itertools.product(*knobs.values())]
-
-
+grid = functools.partial(harness.grid, lr=(0.05, 0.1, 0.2))
 SOFT = {"method": "top_k", "softness": 0.5, "scale": 0.5}
 DAMPED = {**SOFT, "damping": 0.3, "batch": 128}
 STEERED = {"method": "steered_penalty", "scale": 0.5}
@@ -48,16 +44,14 @@ def train(run: Run) -> Run:
     return {**result, "sparsity": px.sparsity_report(model).sparsity, "levels": levels}
 
 
-def error(result: Run) -> float:
-    return -result["accuracy"]
-
-
 def sweep(runner: Runner, base: Run, out: Path) -> None:
     """Settings are chosen at 99% and at 99.8%; lower sparsities use those of 99%."""
     table, choices = {}, []
     for name, (method, settings) in METHODS.items():
         run = {**base, **method}
-        best = [runner.best({**run, "sparsity": s}, settings, error) for s in SPARSITIES[-2:]]
+        best = [
+            runner.best({**run, "sparsity": s}, settings, networks.error) for s in SPARSITIES[-2:]
+        ]
         runs = [{**run, **best[s > 0.99], "sparsity": s} for s in SPARSITIES]
         table[name] = runner.seeded(runs)
         choices.append([name, *map(settings_text, best)])
@@ -97,7 +91,7 @@ def single(
 ) -> None:
     rows = []
     for name, (method, settings) in methods.items():
-        best = runner.best({**base, **method}, settings, error)
+        best = runner.best({**base, **method}, settings, networks.error)
         (results,) = runner.seeded([{**base, **method, **best}])
         zeros = f"{statistics.mean(result['sparsity'] for result in results):.1%}"
         levels = max(result["levels"] for result in results)
@@ -106,16 +100,9 @@ def single(
 
 
 def main() -> None:
-    parser = harness.parser(__doc__)
-    parser.add_argument("--autocast", action="store_true", help="train in bfloat16 autocast")
-    args = parser.parse_args()
+    args, base = networks.arguments(__doc__)
     runner = Runner(train, args.out / "pruning.jsonl")
-    base = {
-        "data": str(args.data),
-        "autocast": args.autocast,
-        "passes": 12,
-        "model": "LeNet-300-100",
-    }
+    base["passes"] = 12
     sweep(runner, base, args.out)
     single(runner, "LeNet-300-100", base, {"dense": ({"method": "dense"}, grid()), **TERNARY})
     leaders = {name: (method, grid()) for name, (method, _) in list(METHODS.items())[:3]}

@@ -11,7 +11,7 @@ from torchao.prototype import parq, pat
 
 import torch_proxas as px
 from examples.benchmarks.harness import Run
-from examples.benchmarks.networks import sgd_options
+from examples.benchmarks.networks import our_optimizer, sgd_options
 
 Built = tuple[Any, Callable[[], object]]
 
@@ -75,19 +75,14 @@ def torchao_pat(model: nn.Module, run: Run, steps: int) -> Built:
 
 def top_k(model: nn.Module, run: Run, steps: int) -> Built:
     groups = px.param_groups(model, px.Sparsity(run["sparsity"], softness=run["softness"]))
-    options = {**sgd_options(run), "latent": True, "pruned_grad_scale": run["scale"]}
-    if "damping" in run:
-        kind = px.ProxSPIDER_AS if "anchor_size" in run else px.ProxSARAH_AS
-        optimizer: Any = kind(groups, damping=run["damping"], **options)
-    else:
-        optimizer = px.ProxSGD_AS(groups, **options)
+    optimizer = our_optimizer(groups, run, latent=True, pruned_grad_scale=run["scale"])
     return optimizer, px.Ramp(optimizer, _ramp_steps(run, steps)).step
 
 
 def steered_penalty(model: nn.Module, run: Run, steps: int) -> Built:
     """A penalty whose lambda is reset at each step, to put its threshold at the target."""
-    options = {**sgd_options(run), "latent": True, "pruned_grad_scale": run["scale"]}
-    optimizer = px.ProxSGD_AS(px.param_groups(model, px.L0(0)), **options)
+    groups = px.param_groups(model, px.L0(0))
+    optimizer = our_optimizer(groups, run, latent=True, pruned_grad_scale=run["scale"])
     group, ramp = optimizer.param_groups[0], _ramp_steps(run, steps)
 
     def after_step() -> None:

@@ -97,7 +97,8 @@ def _last_ties(
     flats: list[np.ndarray], threshold: float, count: int | np.integer
 ) -> list[tuple[int, np.ndarray, np.ndarray]]:
     """The tensor, positions and values of the last `count` elements at the threshold."""
-    found, size = [], cpu_block_size()
+    found: list[tuple[int, np.ndarray, np.ndarray]] = []
+    size = cpu_block_size()
     for which, flat in reversed(list(enumerate(flats))):
         for start in reversed(range(0, flat.size, size)):
             if count == 0:

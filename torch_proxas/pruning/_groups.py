@@ -50,5 +50,8 @@ def param_groups(
         if p.requires_grad:
             as_penalty(prox)._check(p, f"parameter {name!r}")
     rest = [p for name, p in model.named_parameters() if name not in weights]
-    groups = [{"params": list(weights.values()), "prox": prox}, {"params": rest, "prox": None}]
+    groups: list[dict[str, Any]] = [
+        {"params": list(weights.values()), "prox": prox},
+        {"params": rest, "prox": None},
+    ]
     return groups if rest else groups[:1]

@@ -78,7 +78,7 @@ def _masked(zero: Tensor, grad: Tensor) -> Tensor:
 
 def _silenced_entries(model: nn.Module) -> list[tuple[Tensor, Tensor]]:
     """Zero biases and scales that belong to an all-zero filter or scale, with their masks."""
-    entries = []
+    entries: list[tuple[Tensor, Tensor]] = []
     for module in model.modules():
         weight, bias = getattr(module, "weight", None), getattr(module, "bias", None)
         if not (isinstance(weight, nn.Parameter) and isinstance(bias, nn.Parameter)):

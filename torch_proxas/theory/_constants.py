@@ -15,9 +15,10 @@ from ..sampling._probabilities import as_vector
 def _paper_curvature(label: int) -> float:
     """max |d²/dz² (1 - label · σ(z))²|, found at the critical points of a quartic in σ."""
     s = Polynomial([0, 1])
-    second = ((1 - label * s) ** 2).deriv() * s * (1 - s)
-    second = second.deriv() * s * (1 - s)
-    return max(abs(second(root.real)) for root in second.deriv().roots() if 0 < root.real < 1)
+    # d/dz = σ (1 - σ) d/dσ
+    first = ((1 - label * s) ** 2).deriv() * s * (1 - s)
+    second: Any = first.deriv() * s * (1 - s)
+    return max(abs(float(second(root))) for root in second.deriv().roots().real if 0 < root < 1)
 
 
 # For each loss, the largest |first derivative| and |second derivative| at labels +1 and -1.

@@ -1,0 +1,118 @@
+"""The cost of an optimizer step, as a multiple of torch.optim.SGD(foreach=True)."""
+
+import copy
+import math
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torchao.prototype import pat
+from torchvision.models import resnet18, resnet50
+
+import torch_proxas as px
+from examples import fashion
+from examples.benchmarks.harness import interleaved_seconds, print_table, timed
+from examples.benchmarks.pruning_methods import pat_group
+
+LR = 0.1
+ELEMENTWISE = [
+    px.L0(1e-4),
+    px.L1(1e-3),
+    px.MCP(1e-2),
+    px.SCAD(1e-2),
+    px.LHalf(1e-3),
+    px.Lp(1e-3, 0.7),
+    px.LogSum(1e-3, 0.1),
+    px.CappedL1(1e-2, 0.1),
+    px.Quantize(math.inf, (-0.05, 0, 0.05)),
+]
+Build = Callable[[list[Tensor]], torch.optim.Optimizer]
+
+
+def ours(prox: px.Penalty, **options: bool) -> Build:
+    return lambda params: px.ProxSGD_AS(params, LR, prox, **options)
+
+
+STEPS: dict[str, Build] = {
+    "SGD": lambda params: torch.optim.SGD(params, LR, foreach=True),
+    **{type(prox).__name__: ours(prox) for prox in ELEMENTWISE},
+    **{f"{type(prox).__name__}, fused": ours(prox, fused=True) for prox in ELEMENTWISE},
+    "Sparsity(0.9)": ours(px.Sparsity(0.9)),
+    "torchao PAT, 0.9": lambda params: pat.PruneOptimizer(
+        torch.optim.SGD([pat_group(params, 0.9)], LR, foreach=True)
+    ),
+}
+
+
+def step_seconds(
+    shapes: list[torch.Size], steps: dict[str, Build], rounds: int
+) -> dict[str, float]:
+    """Each step starts from the same dense weights, so no penalty profits from its own zeros."""
+    start = [0.05 * torch.randn(shape) for shape in shapes]
+    params = [x.clone().requires_grad_() for x in start]
+    for p in params:
+        p.grad = 0.01 * torch.randn_like(p)
+
+    def call(build: Build) -> Callable[[], float]:
+        step = timed(build(params).step)
+
+        def reset_and_step() -> float:
+            with torch.no_grad():
+                torch._foreach_copy_(params, start)
+            return step()
+
+        return reset_and_step
+
+    return interleaved_seconds({name: call(build) for name, build in steps.items()}, rounds)
+
+
+def whole_step_ratio(model: nn.Module, x: Tensor, repeats: int) -> tuple[float, float]:
+    """Forward, backward and update: seconds for SGD, and SARAH's multiple of them."""
+    y, twin = torch.randint(10, (len(x),)), copy.deepcopy(model)
+    sgd = torch.optim.SGD(model.parameters(), 1e-3, foreach=True)
+    sarah = px.ProxSARAH_AS(px.param_groups(twin, px.L0(1e-8)), 1e-3, module=twin)
+    sarah.anchor(lambda _: F.cross_entropy(twin(x), y).backward(), [x])
+
+    def sgd_step() -> None:
+        sgd.zero_grad()
+        F.cross_entropy(model(x), y).backward()
+        sgd.step()
+
+    def sarah_step() -> None:
+        sarah.step(lambda: F.cross_entropy(twin(x), y).backward())
+
+    calls = {"sgd": timed(sgd_step, repeats), "sarah": timed(sarah_step, repeats)}
+    seconds = interleaved_seconds(calls, 9)
+    return seconds["sgd"], seconds["sarah"] / seconds["sgd"]
+
+
+def main() -> None:
+    torch.manual_seed(0)
+    large, tiny = [p.shape for p in resnet50().parameters()], [torch.Size([8, 8])] * 1000
+    columns, whole = [], []
+    for shapes, threads in ((large, 1), (large, 2), (tiny, 1)):
+        torch.set_num_threads(threads)
+        # A compiled kernel keeps the thread count that it was built for.
+        torch.compiler.reset()
+        columns.append(step_seconds(shapes, STEPS, 9))
+    rows = [["SGD, milliseconds", *(f"{1000 * column['SGD']:.1f}" for column in columns)]]
+    rows += [[name, *(f"{c[name] / c['SGD']:.1f}" for c in columns)] for name in list(STEPS)[1:]]
+    print_table(["step", "ResNet-50, 1 thread", "2 threads", "1,000 tensors of 8 × 8"], rows)
+
+    for name, model, x, repeats in (
+        ("LeNet-300-100, batch 256", fashion.lenet_300_100(), torch.randn(256, 784), 30),
+        (
+            "ResNet-18, 32 images of 64 × 64",
+            resnet18(num_classes=10),
+            torch.randn(32, 3, 64, 64),
+            1,
+        ),
+    ):
+        seconds, ratio = whole_step_ratio(model, x, repeats)
+        whole.append([name, f"{1000 * seconds:.1f}", f"{ratio:.2f}"])
+    print_table(["whole step, 1 thread", "SGD, milliseconds", "SARAH with L0, multiple"], whole)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+import bz2
+import gzip
+import io
+import lzma
+import zipfile
+
+import pytest
+import torch
+
+from torch_proxas.experiments import load_binary
+
+CLEAN = "1 1:0.5 3:-2\n-1 2:1e3\n-1\n1 1:4 2:5 3:6\n"
+FEATURES = [[0.5, 0, -2], [0, 1000, 0], [0, 0, 0], [4, 5, 6]]
+
+
+def zipped(data, count=1):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        for number in range(count):
+            archive.writestr(f"part{number}", data)
+    return file.getvalue()
+
+
+FORMS = {
+    "clean": CLEAN,
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped(CLEAN),
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
+    "gzip of utf-16": gzip.compress(CLEAN.encode("utf-16")),
+    "code page comment": f"# größe\n{CLEAN}".encode("cp1252"),
+    "crlf and blank lines": CLEAN.replace("\n", "\r\n\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "no final newline": CLEAN.strip(),
+    "tabs": CLEAN.replace(" ", " \t"),
+    "commas": CLEAN.replace(" ", ","),
+    "semicolons": CLEAN.replace(" ", "; ").replace("\n", ";;\n"),
+    "typographic": CLEAN.replace(" ", "\u00a0").replace("-", "\u2212"),
+    "spaced colons": CLEAN.replace(":", " : "),
+    "comments and qid": CLEAN.replace("\n", " # 9:9\n").replace("1 1:", "1 qid:7 1:"),
+    "labels 2 and 4": "4 1:0.5 3:-2\n2 2:1e3\n2.0\n+4 1:4 2:5 3:6\n",
+    "from zero": "1 0:0.5 2:-2\n0 1:1e3\n0\n1 0:4 1:5 2:6\n",
+    "unsorted": CLEAN.replace("1:4 2:5 3:6", "3:6 1:4 2:5"),
+}
+
+
+def read(tmp_path, content):
+    path = tmp_path / "data"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return load_binary(path)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_reads_the_same(tmp_path, form):
+    features, labels = read(tmp_path, FORMS[form])
+    assert features.dtype == torch.float64
+    assert (features.tolist(), labels.tolist()) == (FEATURES, [1, -1, -1, 1])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN + "\n1 2:abc\n", "line 6: .*'abc'"),
+        (CLEAN + "1 2:nan\n", "line 5: .*not finite"),
+        (CLEAN + "1 2:1e999\n", "line 5: .*not finite"),
+        (CLEAN + "1 2:0,5\n", "line 5: .*decimal point"),
+        (CLEAN + "1 2:1 2:3\n", "line 5: .*twice"),
+        (CLEAN + "1 -2:1\n", "line 5: cannot read"),
+        (CLEAN + "2:1\n", "line 5: the label is missing"),
+        (CLEAN + "1 2:", "line 5: .*truncated"),
+        (CLEAN + "1 16777217:1\n", "line 5: .*limit of 16,777,216"),
+        (CLEAN + "1 99999999999999999999999:1\n", "line 5: .*limit"),
+        (CLEAN + "3 1:1\n", "multiclass"),
+        ("1,2 1:1\n", "line 1: .*multilabel"),
+        ("y,a,b\n1,0.5,2\n", "line 1: .*CSV"),
+        ("1 0.5 2\n", "line 1: .*CSV"),
+        ("1 1:1\n", "two classes"),
+        ("# nothing\n", "no examples"),
+        ("", "no examples"),
+        ("1\n0\n", "no features"),
+        (bz2.compress(CLEAN.encode())[:-9], "truncated"),
+        (gzip.compress(CLEAN.encode())[:-9], "truncated"),
+        (zipped(CLEAN)[:-30], "truncated"),
+        (zipped(CLEAN, 2), "2 files"),
+        (b"\x93NUMPY\x01\x00v", "binary data"),
+    ],
+)
+def test_bad_files_name_the_cause(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content)
+
+
+def test_line_numbers_and_widths_carry_across_chunks(tmp_path, monkeypatch):
+    monkeypatch.setattr("torch_proxas.experiments._text._CHUNK", 4)
+    assert read(tmp_path, CLEAN)[0].tolist() == FEATURES
+    with pytest.raises(ValueError, match="line 5"):
+        read(tmp_path, CLEAN + "x\n")
+
+
+def test_wide_data_stays_sparse(tmp_path):
+    features, _ = read(tmp_path, CLEAN + "1 16777216:7\n")
+    assert features.is_sparse and features.shape == (5, 2**24) and features.values()[-1] == 7
+
+
+def test_real_files(real_data):
+    features, labels = load_binary("australian_scale")
+    assert features.shape == (690, 14) and labels.sum() == 307 - 383
+    assert load_binary(real_data / "ijcnn1.bz2")[0].shape == (49_990, 22)

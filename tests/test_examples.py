@@ -1,0 +1,48 @@
+"""The scripts in examples, run as a user runs them."""
+
+import re
+
+import pytest
+
+from tests.support import ROOT, python, torchrun
+
+EXAMPLES = ROOT / "examples"
+KEPT = "features kept: [0, 1, 2]"
+
+
+def number_after(label, text):
+    return float(re.findall(rf"{label} ([-+.e\d]+)", text)[-1])
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ("prune_lenet.py", r"total .* 99\.00%"),
+        ("transformer_2_4.py", r"linear1\.weight .* 50\.00%"),
+        ("ternary.py", r"\[3, 3, 3\]"),
+    ],
+)
+def test_pruning(script, expected, tmp_path):
+    out = python(EXAMPLES / script, "--quick", cwd=tmp_path).stdout
+    assert re.search(expected, out) and number_after("accuracy", out) > 50
+
+
+def test_shrink_resnet(tmp_path):
+    out = python(EXAMPLES / "shrink_resnet.py", "--quick", cwd=tmp_path).stdout
+    before, after = (int(n.replace(",", "")) for n in re.findall(r"([\d,]+) parameters", out))
+    assert after < 0.3 * before and number_after("difference", out) < 1e-3
+
+
+def test_resume(tmp_path):
+    whole = python(EXAMPLES / "resume.py", cwd=tmp_path).stdout
+    assert "saved" in python(EXAMPLES / "resume.py", "--stop-at", 45, cwd=tmp_path).stdout
+    assert python(EXAMPLES / "resume.py", cwd=tmp_path).stdout == whole and KEPT in whole
+
+
+@pytest.mark.parametrize("script", ["with_lightning.py", "with_accelerate.py"])
+def test_frameworks(script, tmp_path):
+    assert KEPT in python(EXAMPLES / script, cwd=tmp_path).stdout
+
+
+def test_torchrun(tmp_path):
+    assert KEPT in torchrun(2, EXAMPLES / "with_torchrun.py", cwd=tmp_path).stdout
