@@ -8,6 +8,9 @@ from torch import Tensor
 # A step size: a number, a 0-d tensor that stays on its device, or one value per element.
 Step = float | Tensor
 
+_PLAIN = (Tensor, torch.nn.Parameter)
+_WIDE = (torch.float32, torch.float64)
+
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype for arithmetic: small updates vanish below float32."""
@@ -16,17 +19,17 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def widened(x: Tensor) -> Tensor:
     """`x` in its working dtype; `x` itself if it already is."""
-    return x if x.dtype in (torch.float32, torch.float64) else x.float()
+    return x if x.dtype in _WIDE else x.float()
 
 
 def is_sharded(x: Tensor) -> bool:
     """Whether `x` is a DTensor; importing that class would slow `import torch_proxas`."""
-    return hasattr(x, "device_mesh")
+    return type(x) not in _PLAIN and hasattr(x, "device_mesh")
 
 
 def local(x: Any) -> Tensor:
     """This rank's part of a tensor, sharing its memory."""
-    return x.to_local() if is_sharded(x) else x
+    return x if type(x) in _PLAIN or not is_sharded(x) else x.to_local()
 
 
 def whole(x: Any) -> Tensor:
@@ -46,7 +49,7 @@ def write_whole_(target: Any, value: Tensor) -> None:
 
 def on_host(x: Tensor) -> bool:
     """Whether reading the values of `x` is free."""
-    return x.is_cpu and type(x) in (Tensor, torch.nn.Parameter)
+    return x.is_cpu and type(x) in _PLAIN
 
 
 def copy_all_(targets: list[Tensor], sources: list[Tensor]) -> None:

@@ -5,8 +5,9 @@ import sys
 import pytest
 import torch
 from accelerate import Accelerator
+from accelerate.optimizer import AcceleratedOptimizer
 
-from tests.support import OURS, Job, mlp
+from tests.support import OURS, Job, mlp, same
 
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
@@ -23,6 +24,15 @@ if __name__ == "__main__":
         models[kind] = model.state_dict()
     with pytest.raises(RuntimeError, match=r"out of accelerator\.prepare"):
         next(iter(accelerator.prepare(job.loader)))
+    for kind in [*OURS, "hook"]:
+        # What prepare() builds for fp16 on a GPU.
+        job = Job(kind).train(1)
+        batch, before = next(iter(job.loader)), job.snapshot()
+        scaler = torch.amp.GradScaler("cpu")
+        scaler.scale(job.loss(batch)).backward()
+        with pytest.raises(RuntimeError, match="bf16"):
+            AcceleratedOptimizer(job.optimizer, scaler=scaler).step(lambda: None)
+        assert same(job.snapshot(), before)
     if accelerator.is_main_process:
         torch.save(models, sys.argv[1])
     accelerator.end_training()

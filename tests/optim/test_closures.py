@@ -107,6 +107,8 @@ def test_refusals_name_the_fix_and_change_nothing(kind):
     refused(lambda: job.optimizer.anchor(job.backward, iter([])), "no batches")
     if kind == "sarah":
         refused(lambda: job.optimizer.anchor(job.backward, job.loader), "ProxSPIDER_AS")
+        job.anchors.seek(1)
+        refused(job.anchor, "part of the data")
     job.optimizer.add_param_group({"params": torch.ones(2, requires_grad=True)})
     refused(lambda: job.step(batch), "needs an anchor")
     job.train(1).model[0].bias.requires_grad_(False)

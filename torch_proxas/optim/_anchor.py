@@ -39,6 +39,12 @@ def average_gradient(
             total += weight
     if total == 0:
         raise ValueError("anchor got no batches; pass a loader, not an iterator that is used up")
+    sampler: Any = getattr(batches, "batch_sampler", None)
+    if not getattr(sampler, "_is_random", True) and total != len(sampler):
+        raise RuntimeError(
+            "the anchor's FullSampler was resumed in mid-pass and gave only part of the data; "
+            "call anchor again, and leave that sampler out of checkpoints"
+        )
     averages = [*sums.values(), *([] if loss_sum is None else [loss_sum])]
     if ddp is None:
         torch._foreach_div_(averages, total)

@@ -107,6 +107,8 @@ class ProxHandle:
 
     def _after(self, optimizer: Any, args: Any, kwargs: Any) -> None:
         if not self._skips:
+            if not self._holds_dense and any(group["latent"] for group in self._groups):
+                raise RuntimeError("latent=True needs an optimizer that calls the closure it gets")
             self._finish(counts=True)
 
     @torch.no_grad()
@@ -129,12 +131,14 @@ class ProxHandle:
     @torch.no_grad()
     def _finish(self, *, counts: bool) -> None:
         """Take the optimizer's move into the dense copy, and leave the prox in the model."""
-        for index, group in enumerate(self._groups):
-            params = sources = trainable(group)
+        for group in self._groups if self._holds_dense else ():
             if group["latent"]:
-                sources = latent_weights(group, self._state, params)
-                if self._holds_dense:
-                    _absorb_(sources, params)
+                params = trainable(group)
+                _absorb_([buffer(self._state, p, "latent") for p in params], params)
+        self._holds_dense = False
+        for index, group in enumerate(self._groups):
+            params = trainable(group)
+            sources = [buffer(self._state, p, "latent") if group["latent"] else p for p in params]
             settings = self._optimizer.param_groups[group["source"]]
             lr = step_size(settings["lr"]) if counts else 0.0
             step = advance(group, lr) if counts else group["step_sum"]
@@ -144,7 +148,6 @@ class ProxHandle:
             else:
                 project_(group, params, sources, step)
             warn_of_empty_layers(group, index)
-        self._holds_dense = False
 
     def _adam_step(self, group: Group, settings: Group, p: Tensor, lr: Any) -> Tensor:
         """lr / (sqrt(v̂) + eps), or its sum so far for latent weights."""

@@ -1,7 +1,6 @@
 """Apply a group's prox after a gradient step, for our optimizers and for the hook."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -78,27 +77,23 @@ def pruned_scales(params: list[Tensor], scale: float) -> list[Tensor]:
 
 def project_(group: Group, params: list[Tensor], sources: list[Tensor], step: Step) -> None:
     """Set `params` to the prox of `sources`, which may be `params` themselves."""
-    work = [
-        p if p.dtype == source.dtype and p.element_size() >= 4 else widened(source).clone()
-        for p, source in zip(params, sources, strict=True)
-    ]
-    _copy_where_distinct_(
-        work, [s if w is p else w for p, s, w in zip(params, sources, work, strict=True)]
-    )
+    work, copies = list(params), []
+    for position, (p, source) in enumerate(zip(params, sources, strict=True)):
+        if p.element_size() < 4:
+            work[position] = source.to(torch.float32, copy=True)
+        elif source is not p:
+            copies.append((local(p), local(source)))
+    copy_all_([p for p, _ in copies], [source for _, source in copies])
     if group["prox"] is not None and work:
         penalty = as_penalty(group["prox"])
         if group["fused"] and isinstance(penalty, Separable):
             penalty._apply_fused_(work, step, group["strength"])
         else:
             penalty._apply_(work, step, group["strength"])
-    _copy_where_distinct_(params, work)
+    rounded = [(local(p), local(w)) for p, w in zip(params, work, strict=True) if w is not p]
+    copy_all_([p for p, _ in rounded], [w for _, w in rounded])
     # An enclosing autocast would go on using its casts of the old weights.
     torch.clear_autocast_cache()
-
-
-def _copy_where_distinct_(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-    pairs = [(t, s) for t, s in zip(targets, sources, strict=True) if t is not s]
-    copy_all_([local(t) for t, _ in pairs], [local(s) for _, s in pairs])
 
 
 def warn_of_empty_layers(group: Group, index: int) -> None:

@@ -92,6 +92,10 @@ class RandomIterate:
         return f"RandomIterate(x_{self._index} of {self._count} steps)"
 
     def _before(self, optimizer: Any, args: Any, kwargs: Any) -> None:
+        if sum(len(group["params"]) for group in optimizer.param_groups) != len(self._params):
+            raise RuntimeError(
+                "parameters were added; remove() this RandomIterate and make another"
+            )
         # Held apart until the step succeeds; this happens about log T times in T steps.
         wins = np.random.default_rng([self._count, self._seed]).integers(self._count + 1) == 0
         self._candidate = clone_all(self._params) if wins else None

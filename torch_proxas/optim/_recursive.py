@@ -118,20 +118,22 @@ class RecursiveOptimizer(ProxOptimizer):
             if self.param_groups[0]["steps_since_anchor"] == 0:
                 loss, estimate = self._evaluate(closure, params)[0], stored
             else:
-                estimate = clone_all(stored)
                 self._move_(weights, previous)
-                _accumulate_(params, estimate, self._evaluate(closure, params)[1], -1)
+                found = self._evaluate(closure, params)[1]
+                estimate = list(torch._foreach_sub(stored, _dense(params, found)))
                 self._damp_(estimate)
                 self._move_(weights, current)
                 effects.restore()
                 loss, found = self._evaluate(closure, params)
-                _accumulate_(params, estimate, found, 1)
-            self._update(_as_directions(params, estimate, self.param_groups))
+                torch._foreach_add_(estimate, _dense(params, found))
+            estimate = [sharded_like(p, x) for p, x in zip(params, estimate, strict=True)]
+            self._update(dict(zip(map(id, params), estimate, strict=True)))
         except BaseException:
             self._move_(weights, current)
             effects.restore()
             raise
-        copy_all_(previous + stored, current + estimate)
+        for p, point, direction in zip(params, current, estimate, strict=True):
+            self.state[p].update(previous=sharded_like(p, point), estimate=direction)
         for group in self.param_groups:
             group["steps_since_anchor"] += 1
         return loss
@@ -180,18 +182,9 @@ def _trainable_marks(group: Group) -> str:
     return "".join("1" if p.requires_grad else "0" for p in group["params"])
 
 
-def _accumulate_(params: list[Tensor], sums: list[Tensor], found: Directions, sign: int) -> None:
+def _dense(params: list[Tensor], found: Directions) -> list[Tensor]:
     """A missing gradient counts as zero."""
-    if targets := [x for p, x in zip(params, sums, strict=True) if id(p) in found]:
-        torch._foreach_add_(targets, [local(grad) for grad in found.values()], alpha=sign)
-
-
-def _as_directions(params: list[Tensor], estimate: list[Tensor], groups: list[Group]) -> Directions:
-    """Clipping needs to know how an estimate is sharded; the update does not."""
-    clips = any(group["max_grad_norm"] is not None for group in groups)
-    return {
-        id(p): sharded_like(p, x) if clips else x for p, x in zip(params, estimate, strict=True)
-    }
+    return [local(found[id(p)] if id(p) in found else torch.zeros_like(p)) for p in params]
 
 
 class ProxSARAH_AS(RecursiveOptimizer):

@@ -40,7 +40,7 @@ class ForwardEffects:
         for x, value in zip(self._buffers, self._values, strict=True):
             if x.shape != value.shape:
                 x.resize_(value.shape)  # Quantization observers size themselves on first use.
-            x.copy_(value)
+        copy_all_(self._buffers, self._values)
 
 
 @contextlib.contextmanager

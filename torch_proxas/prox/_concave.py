@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import real
+from .._tensors import Step
 from ._separable import Symmetric, hard_threshold_, soft_threshold_, zero_up_to
 
 
@@ -34,12 +35,14 @@ class MCP(Symmetric):
     def _slope(self, a: Tensor) -> Tensor:
         return (self.lam - a / self.gamma).clamp(min=0)
 
-    def _shrink(self, a: Tensor, step: Tensor) -> Tensor:
+    def _shrink(self, a: Tensor, *settings: Tensor) -> Tensor:
+        (step,) = settings
         firm = ((a - step * self.lam).clamp(min=0) * (self.gamma / (self.gamma - step))).minimum(a)
         hard = zero_up_to(self.lam * (step * self.gamma).sqrt(), a, a)
         return torch.where(step < self.gamma, firm, hard)
 
-    def _in_place_(self, x: Tensor, step: float) -> None:
+    def _in_place_(self, x: Tensor, *settings: float) -> None:
+        (step,) = settings
         if step >= self.gamma:
             hard_threshold_(x, self.lam * math.sqrt(step * self.gamma))
             return
@@ -72,7 +75,8 @@ class SCAD(Symmetric):
     def _slope(self, a: Tensor) -> Tensor:
         return ((self.gamma * self.lam - a) / (self.gamma - 1)).clamp(0, self.lam)
 
-    def _shrink(self, a: Tensor, step: Tensor) -> Tensor:
+    def _shrink(self, a: Tensor, *settings: Tensor) -> Tensor:
+        (step,) = settings
         lam, bend = self.lam, self.gamma - 1
         steep = lam + (a - lam * (1 + step)) * (bend / (bend - step))
         convex = (a - step * lam).clamp(min=0).maximum(steep).minimum(a)
@@ -80,7 +84,8 @@ class SCAD(Symmetric):
         capped = _capped_shrink(a, step * lam, lam * (self.gamma + 1) / 2)
         return torch.where(step < bend, convex, capped)
 
-    def _in_place_(self, x: Tensor, step: float) -> None:
+    def _in_place_(self, x: Tensor, *settings: float) -> None:
+        (step,) = settings
         bend = self.gamma - 1
         if step >= bend:
             _capped_in_place_(x, step * self.lam, self.lam * (self.gamma + 1) / 2)
@@ -113,10 +118,12 @@ class CappedL1(Symmetric):
         kink = (a == self.theta) & (self.lam > 0)
         return (self.lam * (a < self.theta).to(a.dtype)).masked_fill(kink, torch.inf)
 
-    def _shrink(self, a: Tensor, step: Tensor) -> Tensor:
+    def _shrink(self, a: Tensor, *settings: Tensor) -> Tensor:
+        (step,) = settings
         return _capped_shrink(a, step * self.lam, self.theta)
 
-    def _in_place_(self, x: Tensor, step: float) -> None:
+    def _in_place_(self, x: Tensor, *settings: float) -> None:
+        (step,) = settings
         _capped_in_place_(x, step * self.lam, self.theta)
 
 
@@ -157,10 +164,28 @@ class LogSum(Symmetric):
     def _slope(self, a: Tensor) -> Tensor:
         return self.lam / (a + self.eps)
 
-    def _shrink(self, a: Tensor, step: Tensor) -> Tensor:
-        weight, shifted = step * self.lam, a + self.eps
+    def _settings(self, step: Step, strength: float) -> tuple[Step, ...]:
+        """step · lam and, if the step is known on the host, the threshold."""
+        weight = step * (strength * self.lam)
+        return (weight,) if isinstance(weight, Tensor) else (weight, self._threshold(weight))
+
+    def _threshold(self, weight: float) -> float:
+        if weight <= self.eps**2:
+            return weight / self.eps
+        # Bisect for the y at which the local minimum ties with 0.
+        low, high = math.sqrt(weight) - self.eps, 60 * math.sqrt(weight)
+        for _ in range(64):
+            y = (low + high) / 2
+            beaten = weight * math.log1p(y / self.eps) > y * (y / 2 + weight / (y + self.eps))
+            low, high = (y, high) if beaten else (low, y)
+        return y + weight / (y + self.eps)
+
+    def _shrink(self, a: Tensor, *settings: Tensor) -> Tensor:
+        weight, shifted = settings[0], a + self.eps
         discriminant = shifted * shifted - 4 * weight
         y = (a - 2 * weight / (shifted + discriminant.clamp(min=0).sqrt())).clamp(min=0)
+        if len(settings) > 1:
+            return zero_up_to(settings[1], a, y)
         # Where the problem is not convex, the local minimum y must still beat 0.
         beaten = (weight > self.eps**2) & (weight * torch.log1p(y / self.eps) >= y * (a - y / 2))
         return torch.where((discriminant < 0) | beaten, 0.0, y)

@@ -46,15 +46,15 @@ class Quantize(Separable):
         # Levels are rounded as the weights are, so a projected bfloat16 tensor is feasible.
         return widened(x) - self._nearest(widened(x)).to(x.dtype)
 
-    def _ramped_step(self, step: Step, strength: float) -> Step:
-        """The share of the way to the nearest level, which `_formula` takes as its step."""
+    def _settings(self, step: Step, strength: float) -> tuple[Step, ...]:
+        """The share of the way to the nearest level."""
         if math.isinf(self.lam):
-            return strength
+            return (strength,)
         pull = step * (strength * self.lam)
-        return pull / (1 + pull)
+        return (pull / (1 + pull),)
 
-    def _formula(self, x: Tensor, step: Tensor) -> Tensor:
-        return torch.lerp(x, self._nearest(x), step)
+    def _formula(self, x: Tensor, *settings: Tensor) -> Tensor:
+        return torch.lerp(x, self._nearest(x), settings[0])
 
     def value(self, x: Tensor) -> Tensor:
         offset = self._offset(x)

@@ -1,8 +1,10 @@
 """The machinery behind penalties that act on each element alone."""
 
 import functools
+import itertools
 import types
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,53 +13,75 @@ from .._tensors import Step, local, widened
 from ._base import BuiltIn
 from ._blocks import map_blocks_
 
+_kernel_numbers = itertools.count()
+
 
 class Separable(BuiltIn):
     """r(x) = Σ ρ(x_j)."""
 
-    def _formula(self, x: Tensor, step: Tensor) -> Tensor:
+    @property
+    def _single_pass(self) -> bool:
+        """Whether `_in_place_` is one operation, which cache-sized blocks would only slow."""
+        return False
+
+    def _settings(self, step: Step, strength: float) -> tuple[Step, ...]:
+        """What the formula needs to know of the step; worked out once, not per element."""
+        return (step * strength,)
+
+    def _formula(self, x: Tensor, *settings: Tensor) -> Tensor:
         """The prox for any tensor of steps, without reading a value back to the host."""
         raise NotImplementedError
 
-    def _in_place_(self, x: Tensor, step: float) -> None:
+    def _in_place_(self, x: Tensor, *settings: float) -> None:
         """The prox for one known step; subclasses shorten the formula where they can."""
-        x.copy_(self._formula(x, x.new_full((), step)))
-
-    def _ramped_step(self, step: Step, strength: float) -> Step:
-        return step * strength
+        x.copy_(self._formula(x, *(x.new_full((), value) for value in settings)))
 
     def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
-        step = self._ramped_step(step, strength)
-        if not isinstance(step, Tensor):
-            map_blocks_(lambda x: self._in_place_(x, step), tensors)
-        elif step.ndim == 0:
-            map_blocks_(lambda x: x.copy_(self._formula(x, step.to(x))), tensors)
+        settings: Any = self._settings(step, strength)
+        if not any(isinstance(value, Tensor) for value in settings):
+            map_blocks_(
+                lambda x: self._in_place_(x, *settings), tensors, split=not self._single_pass
+            )
+        elif settings[0].ndim == 0:
+            map_blocks_(lambda x: self._write_(x, settings), tensors)
         else:
-            for x in map(local, tensors):
-                work = widened(x)
-                x.copy_(self._formula(work, local(step).to(work)))
+            for x in tensors:
+                self._write_(local(x), settings)
+
+    def _write_(self, x: Tensor, settings: Sequence[Tensor]) -> None:
+        work = widened(x)
+        x.copy_(self._formula(work, *(value.to(work) for value in settings)))
 
     def _apply_fused_(self, tensors: Sequence[Tensor], step: Step, strength: float) -> None:
-        """`_apply_` as one compiled kernel. The step is a tensor, so a new one compiles nothing."""
+        """`_apply_` as one compiled kernel. Settings are tensors, so new ones compile nothing."""
         kernel = _compiled(self)
-        ramped = torch.as_tensor(self._ramped_step(step, strength), dtype=torch.float64)
-        map_blocks_(lambda x: kernel(x.data, ramped.to(x)), tensors, split=False)
+        settings = [
+            torch.as_tensor(v, dtype=torch.float64) if not isinstance(v, Tensor) else v
+            for v in self._settings(step, strength)
+        ]
+
+        @functools.cache
+        def settings_for(device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+            return [value.to(device, dtype) for value in settings]
+
+        def run_(x: Tensor) -> None:
+            # A view would make the kernel depend on the shape of its base.
+            x = x.data
+            torch._dynamo.maybe_mark_dynamic(x, 0)
+            kernel(x, *settings_for(x.device, x.dtype))
+
+        map_blocks_(run_, tensors, split=False)
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(penalty: Separable) -> Callable[[Tensor, Tensor], None]:
-    def kernel(x: Tensor, step: Tensor) -> None:
-        x.copy_(penalty._formula(x, step))
+def _compiled(penalty: Separable) -> Callable[..., None]:
+    def kernel(x: Tensor, *settings: Tensor) -> None:
+        x.copy_(penalty._formula(x, *settings))
 
-    # torch.compile limits variants per code object, so each penalty gets its own.
-    own = types.FunctionType(kernel.__code__.replace(), globals(), closure=kernel.__closure__)
-    compiled = torch.compile(own, fullgraph=True)
-
-    def run(x: Tensor, step: Tensor) -> None:
-        torch._dynamo.maybe_mark_dynamic(x, 0)
-        compiled(x, step)
-
-    return run
+    # torch.compile counts variants, and unfixes constants that vary, per function name.
+    code = kernel.__code__.replace(co_name=f"prox_{next(_kernel_numbers)}")
+    own = types.FunctionType(code, globals(), closure=kernel.__closure__)
+    return torch.compile(own, fullgraph=True)
 
 
 class Symmetric(Separable):
@@ -70,12 +94,12 @@ class Symmetric(Separable):
         """ρ'(a), from the right at 0; inf at a > 0 where ρ has no Fréchet subgradient."""
         raise NotImplementedError
 
-    def _shrink(self, a: Tensor, step: Tensor) -> Tensor:
+    def _shrink(self, a: Tensor, *settings: Tensor) -> Tensor:
         """The prox of a magnitude."""
         raise NotImplementedError
 
-    def _formula(self, x: Tensor, step: Tensor) -> Tensor:
-        return self._shrink(x.abs(), step).copysign(x)
+    def _formula(self, x: Tensor, *settings: Tensor) -> Tensor:
+        return self._shrink(x.abs(), *settings).copysign(x)
 
     def value(self, x: Tensor) -> Tensor:
         return self._rho(widened(x).abs()).sum()

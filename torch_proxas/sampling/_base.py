@@ -68,7 +68,7 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
         self._resuming = False
         # Set by weighted_loader when its workers run ahead of the training loop.
         self._consumed: int | None = None
-        self._agreed = False
+        self._agreed = not self._is_random
         self._agree()
 
     def sample(self, rng: np.random.Generator) -> Any:

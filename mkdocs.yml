@@ -1,0 +1,31 @@
+site_name: torch_proxas
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Home: index.md
+  - How to choose: choosing.md
+  - Pruning: pruning.md
+  - Training loops: training-loops.md
+  - Command line and data: command-line.md
+  - The paper: paper.md
+  - The paper, all tables: paper-tables.md
+  - Benchmarks: benchmarks.md
+  - Adding a penalty or sampler: extending.md
+  - Architecture: architecture.md
+  - API reference: api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: google
+            docstring_options:
+              warn_unknown_params: false
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_source: false
+            show_root_heading: true
+            filters: ["!^_"]

@@ -1,0 +1,60 @@
+"""One of everything that users store. As a script, it writes the fixtures of a new format.
+
+Fixtures of a released format are never rewritten.
+"""
+
+import sys
+from pathlib import Path
+
+import torch
+
+import torch_proxas as px
+from tests.support import Job, mlp
+from torch_proxas.experiments._cli import run
+from torch_proxas.lightning import ProxCallback
+
+SCORES = torch.arange(1.0, 25)
+CASES = {
+    "sgd": (px.Group(px.MCP(0.1)), lambda: px.UniformSampler(24, 6)),
+    "sarah": (px.LHalf(0.01), lambda: px.IndependentSampler(SCORES, 6)),
+    "spider": (px.Quantize(0.5, [-1, 0, 1]), lambda: px.ApproxIndependentSampler(SCORES, 6)),
+    "hook": (px.Sparsity(0.5), lambda: px.ReshuffleSampler(SCORES, 6, labels=SCORES > 9)),
+}
+
+
+def build(kind):
+    prox, sampler = CASES[kind]
+    job = Job(kind, mlp(), prox=prox, sampler=sampler(), latent=True, momentum=0.9)
+    parts = {
+        name: getattr(job, name) for name in ("model", "optimizer", "owner", "sampler", "anchors")
+    }
+    parts.update(ramp=px.Ramp(job.owner, 6), chosen=px.RandomIterate(job.optimizer))
+    return job, parts
+
+
+def advance(job, parts, steps):
+    for _, batch in zip(range(steps), job.loader, strict=False):
+        job.step(batch)
+        parts["ramp"].step()
+
+
+def write(folder):
+    folder.mkdir()
+    for kind in CASES:
+        job, parts = build(kind)
+        job.anchor()
+        advance(job, parts, 2)
+        if kind != "sgd":
+            job.sampler.update_scores([0], [30.0])
+        callback = ProxCallback(job.sampler, anchor_loader=job.anchor_loader)
+        states = {name: part.state_dict() for name, part in parts.items()}
+        torch.save({**states, "callback": callback.state_dict()}, folder / f"{kind}.pt")
+        job.sampler.seek(2)
+        advance(job, parts, 2)
+        torch.save(job.train(1).model.state_dict(), folder / f"{kind}.continued.pt")
+    run(["compare", "--out", str(folder), "--budget", "1.2", "--seeds", "1"])
+    (folder / "curves.png").unlink()
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))

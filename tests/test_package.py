@@ -1,0 +1,99 @@
+"""The shape of the package: its imports, its public names and its manual."""
+
+import ast
+import doctest
+import graphlib
+import importlib
+import importlib.util
+import re
+
+import pytest
+
+import torch_proxas as px
+from tests.support import ROOT, python
+
+PUBLIC = [
+    importlib.import_module(f"torch_proxas{part}")
+    for part in ("", ".theory", ".experiments", ".lightning")
+]
+MAY_IMPORT = {
+    "prox": set(),
+    "sampling": set(),
+    "optim": {"prox"},
+    "pruning": {"prox"},
+    "theory": {"prox", "sampling"},
+    "experiments": set(),
+}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def internal_imports():
+    """For each module, the modules of this package that it imports."""
+    graph = {}
+    for path in (ROOT / "torch_proxas").rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        names = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                name = "." * node.level + (node.module or node.names[0].name)
+                names.add(importlib.util.resolve_name(name, ".".join(parts[:-1])))
+        module = ".".join(parts).removesuffix(".__init__")
+        graph[module] = {name for name in names if name.startswith("torch_proxas")}
+    return graph
+
+
+def test_parts_know_only_what_they_should():
+    graph = internal_imports()
+    graphlib.TopologicalSorter(graph).prepare()
+    for module, imports in graph.items():
+        part = [*module.split("."), None][1]
+        others = {name.split(".")[1] for name in imports if "." in name} - {part}
+        # The small private modules at the top serve every part but the experiments.
+        if part in MAY_IMPORT:
+            assert {o for o in others if o[0] != "_" or part == "experiments"} <= MAY_IMPORT[
+                part
+            ], module
+
+
+def test_the_core_needs_no_extra_and_a_missing_extra_is_named():
+    script = """
+import sys
+sys.modules.update(dict.fromkeys("sklearn scipy matplotlib lightning torch_pruning".split()))
+import pytest, torch, torch_proxas as px
+from torch_proxas.__main__ import main
+with pytest.raises(ImportError, match=r"torch-proxas.lightning"):
+    import torch_proxas.lightning
+with pytest.raises(ImportError, match=r"torch-proxas.pruning"):
+    px.shrink(torch.nn.Linear(1, 1), torch.ones(1))
+sys.exit(main())
+"""
+    (line,) = python("-c", script, status=1).stderr.splitlines()
+    assert 'pip install "torch-proxas[experiments]"' in line
+
+
+@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+def test_every_public_name_has_an_example_and_a_reference_entry(module):
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert f"::: {module.__name__}\n" in reference
+    for name in set(module.__all__) - {"theory"}:
+        assert doctest.DocTestParser().get_examples(getattr(module, name).__doc__), name
+
+
+def test_nothing_else_looks_public():
+    parts = {*MAY_IMPORT, "lightning"}
+    assert {name for name in vars(px) if name[0] != "_"} - parts == set(px.__all__) - parts
+
+
+def code_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+def test_the_manuals_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(code_of(page))
+    exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+    # Each print is followed by a comment with its output.
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code) != []
