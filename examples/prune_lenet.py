@@ -8,11 +8,13 @@ import torch_proxas as px
 args = fashion.arguments(__doc__, epochs=12)
 train, test = fashion.data(args)
 model = fashion.lenet_300_100().to(args.device)
-batch_size, lr = (16, 0.01) if args.quick else (256, 0.2)
+batch_size, lr = (16, 0.01) if args.quick else (256, 0.1)
 
 sampler = px.ReshuffleSampler(torch.ones(len(train)), batch_size, labels=train.tensors[1])
 groups = px.param_groups(model, px.Sparsity(0.99, softness=0.5))
-optimizer = px.ProxSGD_AS(groups, lr, momentum=0.9, latent=True, pruned_grad_scale=0.5)
+optimizer = px.ProxSGD_AS(
+    groups, lr, momentum=0.9, weight_decay=1e-4, latent=True, pruned_grad_scale=0.5
+)
 ramp = px.Ramp(optimizer, round(0.6 * args.epochs * len(sampler)))
 
 

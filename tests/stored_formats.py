@@ -3,13 +3,16 @@
 Fixtures of a released format are never rewritten.
 """
 
+import os
+import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 import torch
 
 import torch_proxas as px
-from tests.support import Job, mlp
+from tests.support import Job, australian_lookalike, mlp
 from torch_proxas.experiments._cli import run
 from torch_proxas.lightning import ProxCallback
 
@@ -54,6 +57,12 @@ def write(folder):
         torch.save(job.train(1).model.state_dict(), folder / f"{kind}.continued.pt")
     run(["compare", "--out", str(folder), "--budget", "1.2", "--seeds", "1"])
     (folder / "curves.png").unlink()
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "australian_scale").write_bytes(australian_lookalike())
+        os.environ["TORCH_PROXAS_DATA"] = scratch
+        run(["reproduce", "australian_scale", "--quick", "--out", scratch])
+        shutil.copy(Path(scratch, "results.json"), folder)
+        shutil.copy(min(Path(scratch, "runs").iterdir()), folder / "run.json")
 
 
 if __name__ == "__main__":

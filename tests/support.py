@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -29,6 +30,15 @@ def mlp(*middle):
 def dataset(n=24):
     generator = torch.Generator().manual_seed(2)
     return TensorDataset(torch.randn(n, 4, generator=generator), torch.arange(n) % 3)
+
+
+def australian_lookalike():
+    """LIBSVM text with the shape and label counts of australian."""
+    rng, lines = np.random.default_rng(0), []
+    for label in [1] * 307 + [-1] * 383:
+        row = rng.normal(size=14) + label * (np.arange(14) < 3)
+        lines.append(" ".join([str(label), *(f"{j}:{v:.3f}" for j, v in enumerate(row, 1))]))
+    return "\n".join(lines).encode() + b"\n"
 
 
 class Job:

@@ -1,6 +1,5 @@
 """What a release stored opens whole in every later one."""
 
-import pytest
 import torch
 
 from tests.stored_formats import advance, build
@@ -30,9 +29,8 @@ def test_result_files_open():
     assert len(load_results(FORMAT_1 / "weights.json")["weights"]) == 8
 
 
-@pytest.mark.parametrize(
-    ("name", "methods"),
-    [("results.json", lambda r: r["panels"][0]["methods"]), ("run.json", lambda r: [r["method"]])],
-)
-def test_reproduction_files_open(name, methods):
-    assert "SGD uniform" in method_table(methods(load_results(FORMAT_1 / name)))
+def test_reproduction_files_open():
+    methods = load_results(FORMAT_1 / "results.json")["panels"][0]["methods"]
+    assert "SSDC-VR" in method_table(methods)
+    stored = load_results(FORMAT_1 / "run.json")["method"]
+    assert stored["name"] in method_table([stored])

@@ -1,6 +1,7 @@
 """Accuracy against sparsity on Fashion-MNIST, beside magnitude pruning and torchao."""
 
 import functools
+import math
 import statistics
 import warnings
 from pathlib import Path
@@ -18,11 +19,12 @@ grid = functools.partial(harness.grid, lr=(0.05, 0.1, 0.2))
 SOFT = {"method": "top_k", "softness": 0.5, "scale": 0.5}
 DAMPED = {**SOFT, "damping": 0.3, "batch": 128}
 STEERED = {"method": "steered_penalty", "scale": 0.5}
-# The recipe and both baselines get twelve settings each; our other variants get three.
+# The baselines get 18 settings each, the recipe 12, and our other variants 3.
+BASELINE_GRID = grid(ramp=(0.4, 0.6, 0.8), decay=(1e-4, 5e-4))
 METHODS = {
     "recipe": ({**SOFT, "adaptive": True}, grid(scale=(0.5, 1), decay=(0, 1e-4))),
-    "gradual magnitude": ({"method": "magnitude"}, grid(ramp=(0.6, 0.8), decay=(1e-4, 5e-4))),
-    "torchao PAT": ({"method": "torchao_pat"}, grid(ramp=(0.6, 0.8), decay=(1e-4, 5e-4))),
+    "gradual magnitude": ({"method": "magnitude"}, BASELINE_GRID),
+    "torchao PAT": ({"method": "torchao_pat"}, BASELINE_GRID),
     "recipe, plain shuffling": (SOFT, grid()),
     "hard top-k": ({"method": "top_k", "softness": 0, "scale": 1}, grid()),
     "l0": ({**STEERED, "penalty": "l0"}, grid()),
@@ -56,7 +58,9 @@ def sweep(runner: Runner, base: Run, out: Path) -> None:
         table[name] = runner.seeded(runs)
         choices.append([name, *map(settings_text, best)])
         for target, results in zip(SPARSITIES, table[name], strict=True):
-            if (least := min(result["sparsity"] for result in results)) < target - 1e-6:
+            if any(math.isnan(result["loss"]) for result in results):
+                print(f"{name} diverged at {target:.1%} on some seed")
+            elif (least := min(result["sparsity"] for result in results)) < target - 1e-6:
                 print(f"{name} reached only {least:.4%} of {target:.1%} on some seed")
     header = ["test accuracy, %", *(f"{s:.1%}" for s in SPARSITIES)]
     print_table(

@@ -83,7 +83,7 @@ def test_every_form_reads_the_same(tmp_path, form):
         ("", "no examples"),
         ("1\n0\n", "no features"),
         (bz2.compress(CLEAN.encode())[:-9], "truncated"),
-        (gzip.compress(CLEAN.encode())[:-9], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "truncated"),
         (zipped(CLEAN)[:-30], "truncated"),
         (zipped(CLEAN, 2), "2 files"),
         (b"\x93NUMPY\x01\x00v", "binary data"),

@@ -25,6 +25,8 @@ PROXES = {
     "nm": px.NM(2, 4),
 }
 KINDS = [*OURS, "hook"]
+# In torch 2.6, FSDP2 itself does not run on the CPU.
+WRAPS = ["ddp", "fsdp"] if hasattr(torch.cpu.Stream, "record_event") else ["ddp"]
 
 
 class Parallel(Job):
@@ -149,7 +151,7 @@ def main(folder):
     dist.init_process_group("gloo")
     results = {"anchor": anchor_reductions(), "refusals": check_refusals()}
     results.update({("zero", kind): zero_redundancy(kind) for kind in ("sgd", "hook")})
-    for wrap in ("ddp", "fsdp"):
+    for wrap in WRAPS:
         for kind in KINDS:
             results[wrap, kind, "resumed"] = save_or_resume(wrap, kind, folder)
             for prox in PROXES:

@@ -1,11 +1,11 @@
 import pytest
 import torch
 
-from tests.loops.ranks import PROXES, Parallel
+from tests.loops.ranks import PROXES, WRAPS, Parallel
 from tests.support import Job, every_kind, torchrun
 
 pytestmark = pytest.mark.usefixtures("float64")
-wraps = pytest.mark.parametrize("wrap", ["ddp", "fsdp"])
+wraps = pytest.mark.parametrize("wrap", WRAPS)
 
 
 @pytest.fixture(scope="module")
