@@ -9,7 +9,6 @@ nav:
   - Training loops: training-loops.md
   - Command line and data: command-line.md
   - The paper: paper.md
-  - The paper, all tables: paper-tables.md
   - Benchmarks: benchmarks.md
   - Adding a penalty or sampler: extending.md
   - Architecture: architecture.md

@@ -8,9 +8,8 @@ from torchvision.models import resnet18
 
 import torch_proxas as px
 
-args = fashion.arguments(__doc__, epochs=2)
+args = fashion.arguments(__doc__, epochs=1)
 train, test = fashion.data(args)
-epochs = 1 if args.quick else args.epochs
 model = resnet18(num_classes=10)
 model.conv1 = nn.Conv2d(1, 64, 7, stride=2, padding=3, bias=False)
 model.to(args.device)
@@ -20,8 +19,8 @@ loader, images = fashion.shuffled(train, 128), test.tensors[0][:64].to(args.devi
 inner = [p for name, p in model.named_parameters() if name.endswith(".conv1.weight")]
 optimizer = torch.optim.AdamW(model.parameters(), lr=1e-3, fused=True)
 handle = px.attach_prox(optimizer, px.Group(px.Sparsity(0.75, per_tensor=True)), inner)
-ramp = px.Ramp(handle, max(1, round(0.6 * epochs * len(loader))))
-fashion.train(model, optimizer, loader, epochs, lambda *_: ramp.step())
+ramp = px.Ramp(handle, max(1, round(0.6 * args.epochs * len(loader))))
+fashion.train(model, optimizer, loader, args.epochs, lambda *_: ramp.step())
 
 px.silence_filters(model, images)
 optimizer = torch.optim.AdamW(model.parameters(), lr=5e-4, fused=True)

@@ -15,7 +15,7 @@ weights = [p for p in model.parameters() if p.ndim > 1]
 for weight in weights:
     a = 3 * weight.std().item()
     groups.append({"params": [weight], "prox": px.Quantize(math.inf, [-a, 0, a])})
-optimizer = px.ProxSGD_AS(groups, lr=0.1, momentum=0.9, weight_decay=1e-4, latent=True)
+optimizer = px.ProxSGD_AS(groups, lr=0.05, momentum=0.9, weight_decay=1e-4, latent=True)
 ramp = px.Ramp(optimizer, round(0.6 * args.epochs * len(loader)))
 
 fashion.train(model, optimizer, loader, args.epochs, lambda *_: ramp.step())

@@ -89,7 +89,9 @@ def whole_step_ratio(model: nn.Module, x: Tensor, repeats: int) -> tuple[float, 
 
 def main() -> None:
     torch.manual_seed(0)
-    large, tiny = [p.shape for p in resnet50().parameters()], [torch.Size([8, 8])] * 1000
+    # torchao's grouper takes no vectors, so they become single rows.
+    large = [torch.atleast_2d(p).shape for p in resnet50().parameters()]
+    tiny = [torch.Size([8, 8])] * 1000
     columns, whole = [], []
     for shapes, threads in ((large, 1), (large, 2), (tiny, 1)):
         torch.set_num_threads(threads)

@@ -62,7 +62,7 @@ def _parser() -> _Parser:
 
     add = command(reproduce, "Redo the paper's experiment; a rerun picks up where it stopped.")
     add("datasets", nargs="*", metavar="DATASET", help="australian, ijcnn1, covtype (default: all)")
-    add("--quick", action="store_true", help="six passes and two seeds")
+    add("--quick", action="store_true", help="four passes and two seeds")
     return parser
 
 

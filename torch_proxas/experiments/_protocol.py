@@ -42,7 +42,7 @@ def starting_point(features: Tensor) -> np.ndarray:
 def studies(problem: Problem, quick: bool) -> list[Study]:
     seeds = 2 if quick else 5
     # Small data needs more passes to make a comparable number of steps.
-    budget = (60 if problem.n < 10_000 else 15) if not quick else 6
+    budget = 4 if quick else 60 if problem.n < 10_000 else 15
     steps = [lr / _grid_shift(problem) for lr in _STEPS]
     ours = [{"lr": lr} for lr in steps]
     smoothed = [{"lr": lr, "mu": mu} for lr in steps for mu in _MUS]
