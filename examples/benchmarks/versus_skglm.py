@@ -1,14 +1,16 @@
 """Seconds to a given objective for MCP- and l1/2-logistic regression, beside skglm."""
 
+import itertools
 import statistics
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
 from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
 import torch_proxas as px
 from examples.benchmarks import harness, logistic
@@ -20,36 +22,37 @@ PAIRS = {
     "l1/2": (px.LHalf(LAM), penalties.L0_5(LAM)),
 }
 LEVELS = (1e-2, 1e-3)
-# Each side has four settings, each run afresh on growing budgets.
-OURS = grid(lr=(1, 4), batch=(256, 2048))
-THEIRS = grid(solver=("AndersonCD", "ProxNewton"), p0=(10, 100))
+# Each side has two settings, each run afresh on growing budgets until one takes too long.
+OURS = grid(lr=(1, 4), batch=(1024,))
+THEIRS = grid(solver=("AndersonCD", "ProxNewton"))
 BUDGETS = (1, 2, 4, 8, 16)
-PATIENCE = 6
+PATIENCE = 8
 
 Solve = Callable[[Run, int, int], np.ndarray]
 Point = tuple[float, float]
 
 
-def points(solve: Solve, settings: list[Run], value: Callable[[np.ndarray], float]) -> list[Point]:
-    """Median seconds and objective over three seeds, for each setting and budget."""
+def points(
+    solve: Solve, settings: list[Run], value: Callable[[np.ndarray], float], seeds: Sequence[int]
+) -> list[Point]:
+    """Median seconds and objective over the seeds, for each setting and budget."""
     found = []
     for setting in settings:
-        solve(setting, 1, 0)  # Compilation is not timed.
         for budget in BUDGETS:
             samples = []
-            for seed in harness.SEEDS:
+            for seed in seeds:
                 start = time.perf_counter()
                 x = solve(setting, budget, seed)
                 samples.append((time.perf_counter() - start, value(x)))
             seconds, objectives = zip(*samples, strict=True)
             found.append((statistics.median(seconds), statistics.median(objectives)))
-            if found[-1][0] > PATIENCE / 2:
+            if found[-1][0] > PATIENCE:
                 break
     return found
 
 
-def compare(folder: str, name: str, penalty: str) -> list[list[str]]:
-    (a, y), (ours, theirs) = logistic.load(folder, name), PAIRS[penalty]
+def compare(a: np.ndarray, y: np.ndarray, name: str, penalty: str) -> list[list[str]]:
+    ours, theirs = PAIRS[penalty]
     by_column = np.asfortranarray(a)
 
     def proxas(setting: Run, passes: int, seed: int) -> np.ndarray:
@@ -61,7 +64,7 @@ def compare(folder: str, name: str, penalty: str) -> list[list[str]]:
         # At 0 every l1/2 point is stationary, so only the fixed-point rule gets started.
         solver = getattr(solvers, setting["solver"])(
             max_iter=iterations,
-            p0=setting["p0"],
+            p0=a.shape[1],
             tol=1e-8,
             ws_strategy="fixpoint",
             fit_intercept=False,
@@ -76,7 +79,11 @@ def compare(folder: str, name: str, penalty: str) -> list[list[str]]:
     def value(x: np.ndarray) -> float:
         return logistic.objective(a, y, x, ours)
 
-    results = {"torch_proxas": points(proxas, OURS, value), "skglm": points(skglm, THEIRS, value)}
+    results = {
+        "torch_proxas": points(proxas, OURS, value, harness.SEEDS),
+        # skglm is deterministic.
+        "skglm": points(skglm, THEIRS, value, [0]),
+    }
     best = min(objective for found in results.values() for _, objective in found)
     rows = []
     for side, found in results.items():
@@ -93,7 +100,12 @@ def main() -> None:
     warnings.filterwarnings("ignore", module="skglm")
     torch.set_num_threads(1)
     with threadpool_limits(1):
-        rows = [row for n in ("ijcnn1", "covtype") for p in PAIRS for row in compare(folder, n, p)]
+        rows = []
+        for name, penalty in tqdm(list(itertools.product(("ijcnn1", "covtype"), PAIRS))):
+            a, y = logistic.load(folder, name)
+            if name == "ijcnn1":
+                compare(a[:1024], y[:1024], name, penalty)  # Compilation is not timed.
+            rows += compare(a, y, name, penalty)
     header = ["data", "penalty", "solver", *(f"seconds to best + {gap:g}" for gap in LEVELS)]
     print_table([*header, "lowest F"], rows)
 

@@ -136,3 +136,9 @@ def test_nan_survives(penalty):
     x = torch.randn(2, 4)
     x[0, 1] = math.nan
     assert penalty.prox(x, 1)[0, 1].isnan()
+
+
+@pytest.mark.parametrize("penalty", [px.Group(px.Sparsity(0.5)), px.Group(px.L1(0.1))])
+@pytest.mark.parametrize("tiny", [1e-30, 1e-42])
+def test_a_slice_whose_squares_underflow_becomes_exactly_zero(penalty, tiny):
+    assert not penalty.prox(torch.tensor([[tiny, -tiny], [1.0, 1.0]]), 1)[0].any()

@@ -55,7 +55,7 @@ class Group(BuiltIn):
         return widened(whole(x)).movedim(self.dim, 0).unsqueeze(-1).flatten(1)
 
     def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
-        norms = [self._rows(x).norm(dim=1) for x in tensors]
+        norms = [_norms(self._rows(x)) for x in tensors]
         shrunk = [norm.clone() for norm in norms]
         self._inner._apply_(shrunk, step, strength)
         for x, before, after in zip(tensors, norms, shrunk, strict=True):
@@ -66,7 +66,7 @@ class Group(BuiltIn):
 
     def value(self, x: Tensor) -> Tensor:
         self._check(x, "x")
-        return self._inner.value(self._rows(x).norm(dim=1))
+        return self._inner.value(_norms(self._rows(x)))
 
     def stationarity(self, x: Tensor, grad: Tensor) -> Tensor:
         return self._joint_stationarity([x], [grad])
@@ -75,10 +75,16 @@ class Group(BuiltIn):
         # The penalty can cancel only the part of a gradient that lies along its slice.
         norms, along, across = [], [], []
         for rows, grad in zip(map(self._rows, xs), map(self._rows, grads), strict=True):
-            norm = rows.norm(dim=1)
+            norm = _norms(rows)
             heading = torch.where(norm[:, None] == 0, grad, rows)
             unit = torch.nn.functional.normalize(heading, dim=1, eps=torch.finfo(norm.dtype).tiny)
             norms.append(norm)
             along.append((grad * unit).sum(dim=1))
             across.append((grad - along[-1][:, None] * unit).norm())
         return torch.stack([self._inner._joint_stationarity(norms, along), *across]).norm()
+
+
+def _norms(rows: Tensor) -> Tensor:
+    """Scaled first: fading momentum leaves a pruned slice so small that its squares underflow."""
+    scale = rows.abs().amax(dim=1).clamp(min=torch.finfo(rows.dtype).tiny)
+    return (rows / scale[:, None]).norm(dim=1) * scale
