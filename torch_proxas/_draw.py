@@ -9,7 +9,7 @@ from torch import Tensor
 class Draw(NamedTuple):
     """Which examples a batch holds, and their weights 1 / (n p_i). Padding has weight 0.
 
-    Example:
+    Examples:
         >>> draw = px.Draw(torch.tensor([7, 2]), torch.tensor([0.25, 0.5]))
         >>> draw.mean(torch.tensor([4.0, 2.0]))
         tensor(2.)

@@ -28,7 +28,7 @@ class ProxCallback(Callback):
         anchor_every: Also anchor after each this many batches of an epoch.
         ramp_steps: The length of a `Ramp`, in optimizer steps.
 
-    Example:
+    Examples:
         >>> from torch_proxas.lightning import ProxCallback
         >>> ProxCallback(px.FullSampler(10, 2), ramp_steps=100)
         ProxCallback(FullSampler(n=10, batch_size=2), anchor_every=None, ramp_steps=100)

@@ -54,7 +54,7 @@ def load_binary(path_or_name: str | os.PathLike[str]) -> tuple[Tensor, Tensor]:
             `covtype_scale`. A name is looked up in `$TORCH_PROXAS_DATA`, then in
             `~/.cache/torch_proxas`, and else downloaded into the latter.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> _ = Path("tiny.svm").write_text("2 1:0.5\\n1 2:3\\n")
         >>> load_binary("tiny.svm")[1]

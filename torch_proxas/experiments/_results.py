@@ -46,7 +46,7 @@ def save_results(path: Path, results: dict[str, Any]) -> None:
 def load_results(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Read a JSON file that `torch-proxas` wrote, in this release or an earlier one.
 
-    Example:
+    Examples:
         >>> from pathlib import Path
         >>> _ = Path("curves.json").write_text('{"format_version": 1, "methods": []}')
         >>> load_results("curves.json")["methods"]

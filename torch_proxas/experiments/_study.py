@@ -83,6 +83,8 @@ def run_studies(problem: Problem, studies: list[Study]) -> Iterator[dict[str, An
     if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2 or len(studies) < 2:
         yield from (study.run(problem) for study in studies)
         return
+    # The first optimizer loads much of torch; made here, the workers share that memory.
+    torch.optim.SGD([torch.zeros(1)])
     with multiprocessing.get_context("fork").Pool(_WORKERS, _start_worker, (problem,)) as pool:
         yield from pool.imap_unordered(_run_in_worker, studies)
 

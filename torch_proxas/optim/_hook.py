@@ -30,7 +30,7 @@ _OPTIONS = ("prox", "latent", "pruned_grad_scale", "per_coordinate", "fused", "s
 class ProxHandle:
     """What `attach_prox` returns. Save it beside the optimizer.
 
-    Example:
+    Examples:
         >>> optimizer = torch.optim.AdamW(torch.nn.Linear(4, 4).parameters())
         >>> handle = px.attach_prox(optimizer, px.L1(0.1))
         >>> handle.load_state_dict(handle.state_dict())
@@ -194,7 +194,7 @@ def attach_prox(
             means the same as with SGD. For Adam and AdamW with an elementwise penalty.
         fused: As in `ProxSGD_AS`.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(8, 4)
         >>> optimizer = torch.optim.AdamW(model.parameters())
         >>> handle = px.attach_prox(optimizer, px.NM(2, 4), [model.weight], latent=True)

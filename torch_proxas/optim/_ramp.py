@@ -15,7 +15,7 @@ class Ramp:
 
     After t calls of `step`, one per optimizer step, the share is 1 - (1 - t / steps)³.
 
-    Example:
+    Examples:
         >>> optimizer = px.ProxSGD_AS([torch.ones(4, requires_grad=True)], 0.1, px.Sparsity(0.9))
         >>> ramp = px.Ramp(optimizer, steps=2)
         >>> ramp.step()

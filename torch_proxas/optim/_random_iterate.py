@@ -19,7 +19,7 @@ class RandomIterate:
     x_t is the point at which step t starts. The choice is by reservoir sampling from `seed`,
     which by default comes from torch's generator; all ranks use rank 0's.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(1, requires_grad=True)
         >>> optimizer = px.ProxSGD_AS([x], lr=1.0)
         >>> chosen = px.RandomIterate(optimizer)

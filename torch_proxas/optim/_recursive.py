@@ -198,7 +198,7 @@ class ProxSARAH_AS(RecursiveOptimizer):
             once per step; and under DDP or FSDP2, as the wrapped model.
         damping: 1 is the paper's method and 0 is SGD. Networks need less than 1.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(1, requires_grad=True)
         >>> def backward(targets):
         ...     loss = (x - targets).square().mean() / 2
@@ -238,7 +238,7 @@ class ProxSARAH_AS(RecursiveOptimizer):
 class ProxSPIDER_AS(RecursiveOptimizer):
     """Proximal SPIDER: `ProxSARAH_AS` with V_0 from one large sample, not from all the data.
 
-    Example:
+    Examples:
         >>> x, data = torch.zeros(1, requires_grad=True), torch.ones(1000)
         >>> def backward(batch):
         ...     targets, draw = batch

@@ -34,7 +34,7 @@ class ProxSGD_AS(ProxOptimizer):
         max_grad_norm: Clip the gradient estimate to this norm, taken over all groups that set it.
         fused: Run an elementwise penalty as one kernel, through `torch.compile`.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([1.0, 0.1], requires_grad=True)
         >>> optimizer = px.ProxSGD_AS([x], lr=0.25, prox=px.L0(0.01))
         >>> x.square().sum().backward()

@@ -17,7 +17,7 @@ class Penalty:
     A subclass defines `value` and `prox`, and `stationarity` if it is to work with
     `theory.stationarity`.
 
-    Example:
+    Examples:
         >>> class Ridge(px.Penalty):
         ...     def value(self, x):
         ...         return x.square().sum() / 2

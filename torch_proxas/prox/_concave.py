@@ -17,7 +17,7 @@ class MCP(Symmetric):
 
     From step = gamma on, the prox is a hard threshold at lam · sqrt(step · gamma).
 
-    Example:
+    Examples:
         >>> px.MCP(1.0, gamma=3).prox(torch.tensor([0.5, 2.0, 4.0]), step=1.0)
         tensor([0.0000, 1.5000, 4.0000])
     """
@@ -57,7 +57,7 @@ class SCAD(Symmetric):
 
     Its slope is lam up to |x| = lam, and falls linearly to 0 at |x| = gamma · lam.
 
-    Example:
+    Examples:
         >>> px.SCAD(1.0).prox(torch.tensor([0.5, 1.5, 4.0]), step=1.0)
         tensor([0.0000, 0.5000, 4.0000])
     """
@@ -100,7 +100,7 @@ class SCAD(Symmetric):
 class CappedL1(Symmetric):
     """r(x) = lam · Σ min(|x|, theta).
 
-    Example:
+    Examples:
         >>> px.CappedL1(0.5, theta=1.0).prox(torch.tensor([0.25, 1.0, 2.0]), step=1.0)
         tensor([0.0000, 0.5000, 2.0000])
     """
@@ -147,7 +147,7 @@ def _capped_in_place_(x: Tensor, weight: float, theta: float) -> None:
 class LogSum(Symmetric):
     """r(x) = lam · Σ log(1 + |x| / eps).
 
-    Example:
+    Examples:
         >>> px.LogSum(1.0, eps=1.0).prox(torch.tensor([0.5, 3.25]), step=1.0)
         tensor([0., 3.])
     """

@@ -27,7 +27,7 @@ class Sparsity(BuiltIn):
             and t the largest pruned magnitude. That is no longer the nearest feasible point,
             but weights then enter and leave the model without a jump. 1 is a soft threshold.
 
-    Example:
+    Examples:
         >>> px.Sparsity(0.5).prox(torch.tensor([1.0, 3.0, 5.0, 3.0]), step=0.1)
         tensor([0., 0., 5., 3.])
         >>> px.Sparsity(0.5, softness=0.5).prox(torch.tensor([3.0, 5.0]), step=0.1)
@@ -92,7 +92,7 @@ class NM(BuiltIn):
 
     Under a `Ramp`, the number allowed falls from m to n.
 
-    Example:
+    Examples:
         >>> px.NM(2, 4).prox(torch.tensor([[1.0, 4.0, 3.0, 2.0]]), step=0.1)
         tensor([[0., 4., 3., 0.]])
     """

@@ -19,7 +19,7 @@ class Group(BuiltIn):
     `dim=0` takes the neurons of a `Linear` or the filters of a convolution, `dim=1` their inputs.
     `Group(Sparsity(0.5))` zeroes half of all slices.
 
-    Example:
+    Examples:
         >>> px.Group(px.L1(2.5)).prox(torch.tensor([[3.0, 4.0], [1.0, 1.0]]), step=1.0)
         tensor([[1.5000, 2.0000],
                 [0.0000, 0.0000]])

@@ -70,7 +70,7 @@ class _Power(Symmetric):
 class L0(_Power):
     """r(x) = lam · (number of non-zeros). The prox zeroes |x| ≤ sqrt(2 · step · lam).
 
-    Example:
+    Examples:
         >>> px.L0(0.5).prox(torch.tensor([0.9, -1.1]), step=1.0)
         tensor([ 0.0000, -1.1000])
     """
@@ -81,7 +81,7 @@ class L0(_Power):
 class LHalf(_Power):
     """r(x) = lam · Σ |x|^(1/2). The prox zeroes |x| ≤ 1.5 (step · lam)^(2/3) and shrinks the rest.
 
-    Example:
+    Examples:
         >>> px.LHalf(1.0).prox(torch.tensor([1.4, 4.25]), step=1.0).round(decimals=4)
         tensor([0., 4.])
     """
@@ -92,7 +92,7 @@ class LHalf(_Power):
 class L1(_Power):
     """r(x) = lam · Σ |x|. The prox moves each element towards 0 by step · lam.
 
-    Example:
+    Examples:
         >>> px.L1(0.5).prox(torch.tensor([0.2, -2.0]), step=1.0)
         tensor([ 0.0000, -1.5000])
     """
@@ -104,7 +104,7 @@ class L1(_Power):
 class Lp(_Power):
     """r(x) = lam · Σ |x|^p for p in [0, 1], with 0^0 = 0.
 
-    Example:
+    Examples:
         >>> px.Lp(1.0, p=2 / 3).prox(torch.tensor([1.0, 8 + 1 / 3]), step=1.0).round(decimals=4)
         tensor([0., 8.])
     """

@@ -21,7 +21,7 @@ class Quantize(Separable):
     A tie goes to the level nearer 0. The cost grows with the number of levels. Under a `Ramp`,
     the projection moves each weight the ramp's share of the way to its level.
 
-    Example:
+    Examples:
         >>> px.Quantize(float("inf"), levels=[-1, 0, 1]).prox(torch.tensor([0.5, -0.8]), 0.1)
         tensor([ 0., -1.])
     """

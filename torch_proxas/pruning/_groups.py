@@ -29,7 +29,7 @@ def param_groups(
         prox: Checked here against each weight, so that an error can give its name.
         exclude: Names of submodules or parameters to leave dense.
 
-    Example:
+    Examples:
         >>> groups = px.param_groups(torch.nn.Linear(4, 2), px.L0(0.1))
         >>> [(group["params"][0].shape, group["prox"]) for group in groups]
         [(torch.Size([2, 4]), L0(lam=0.1)), (torch.Size([2]), None)]

@@ -15,7 +15,7 @@ from ._groups import named_weights
 def pruning_masks(model: nn.Module) -> dict[str, Tensor]:
     """For each weight by name, a boolean tensor that is True where the weight is not zero.
 
-    Example:
+    Examples:
         >>> from torch.nn.utils import prune
         >>> model = torch.nn.Sequential(torch.nn.Linear(2, 1))
         >>> model[0].weight.data[0, 0] = 0
@@ -46,7 +46,7 @@ def freeze_mask(model: nn.Module, optimizer: torch.optim.Optimizer) -> _FrozenMa
     Fine-tune with a new optimizer, or remove the prox first. The mask is the model's own zeros,
     so to resume, load the model and call this again. Returns a handle with `remove()`.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(2, 1)
         >>> model.weight.data[0, 0] = 0
         >>> optimizer = torch.optim.Adam(model.parameters())

@@ -26,7 +26,7 @@ class SparsityReport:
         layers: One named tuple per weight: `name`, `shape`, `size`, `zeros` and `zero_filters`,
             the number of all-zero slices along dimension 0.
 
-    Example:
+    Examples:
         >>> px.sparsity_report(torch.nn.Linear(3, 2)).layers[0].size
         6
     """
@@ -54,7 +54,7 @@ class SparsityReport:
 def sparsity_report(model: nn.Module) -> SparsityReport:
     """Count exact zeros in each weight, leaving out biases and norm layers. Warns of empty layers.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Linear(4, 2)
         >>> model.weight.data[0] = 0
         >>> px.sparsity_report(model)

@@ -19,7 +19,7 @@ def silence_filters(model: nn.Module, example_inputs: Any) -> None:
     that no smaller model can give. This removes the constant and so changes the outputs: follow
     it with `freeze_mask`, some fine-tuning, and `shrink`. Needs the `pruning` extra.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Sequential(torch.nn.Linear(3, 2), torch.nn.Linear(2, 1))
         >>> model[0].weight.data[1] = 0
         >>> px.silence_filters(model, torch.randn(4, 3))
@@ -43,7 +43,7 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
     checked on `example_inputs`, a tensor or a tuple of arguments. Channels that cannot go without
     changing the outputs stay, with a warning. Needs the `pruning` extra.
 
-    Example:
+    Examples:
         >>> from torch import nn
         >>> model = nn.Sequential(nn.Linear(3, 8), nn.ReLU(), nn.Linear(8, 1))
         >>> model[0].weight.data[2:] = 0

@@ -33,7 +33,7 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
         world_size: The number of shares. Default: from `torch.distributed`.
         pad_to_multiple: Fill each batch with weight-0 examples to a multiple of this size.
 
-    Example:
+    Examples:
         >>> class OneHalf(px.Sampler):
         ...     def sample(self, rng):
         ...         return np.arange(rng.integers(2), 6, 2)

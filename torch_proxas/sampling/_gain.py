@@ -29,7 +29,7 @@ class SamplingGain:
         predicted: n Σ G_i² / (Σ G_i)², the paper's gain with G_i the present gradient norms.
         scores: Those norms, ready for a sampler.
 
-    Example:
+    Examples:
         >>> px.SamplingGain(1.1, 1.2, torch.ones(3))
         SamplingGain(1.10 times less variance; the paper predicts 1.20: plain shuffling is enough)
     """
@@ -55,7 +55,7 @@ def sampling_gain(
     differ most late in training, so call it on a partly trained model; a `Subset` of a few
     thousand examples will do. Other arguments are those of `gradient_norms`.
 
-    Example:
+    Examples:
         >>> data = torch.utils.data.TensorDataset(torch.eye(100), torch.arange(100.0) ** 4)
         >>> gain = px.sampling_gain(torch.nn.Linear(100, 1, bias=False), lambda o, y: o * y, data)
         >>> round(gain.predicted, 1)

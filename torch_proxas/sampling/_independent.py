@@ -23,7 +23,7 @@ class IndependentSampler(ScoredSampler):
         smoothing: The share of an old score that `update_scores` keeps.
         **options: The keywords of `Sampler`.
 
-    Example:
+    Examples:
         >>> px.IndependentSampler([1, 1, 2], batch_size=1).probabilities
         tensor([0.2500, 0.2500, 0.5000], dtype=torch.float64)
         >>> len(px.IndependentSampler.from_probabilities([0.1, 0.4], steps=7))
@@ -63,7 +63,7 @@ class ApproxIndependentSampler(ScoredSampler):
     Of the k examples with p_i < 1 it picks a = ceil(k · max p_i) uniformly, and keeps each with
     probability k p_i / a. A draw costs O(a).
 
-    Example:
+    Examples:
         >>> sampler = px.ApproxIndependentSampler([1, 1, 1, 1], batch_size=2)
         >>> len(sampler.draw(0).indices)
         2

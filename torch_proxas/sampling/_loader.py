@@ -29,7 +29,7 @@ class WeightedDataset(Dataset[Any]):
 
     It must be the outermost dataset wrapper. For a custom `collate_fn`, use `weighted_loader`.
 
-    Example:
+    Examples:
         >>> from torch.utils.data import DataLoader
         >>> dataset = px.WeightedDataset(["a", "b", "c"])
         >>> words, draw = next(iter(DataLoader(dataset, batch_sampler=px.FullSampler(3, 2))))
@@ -129,7 +129,7 @@ def weighted_loader(dataset: Any, sampler: Sampler, **dataloader_options: Any) -
     A `collate_fn` sees plain examples. Tensors and `TensorDataset`s are gathered in one
     operation. The loader has its own generator, so it leaves torch's random state alone.
 
-    Example:
+    Examples:
         >>> dataset = torch.utils.data.TensorDataset(torch.randn(10, 3), torch.arange(10))
         >>> (x, y), draw = next(iter(px.weighted_loader(dataset, px.UniformSampler(10, 4))))
         >>> x.shape, torch.equal(y, draw.indices)

@@ -16,7 +16,7 @@ class UniformSampler(Sampler):
     Takes the keywords of `Sampler`. Batches are independent of each other, as in the paper, so
     an epoch misses some examples; `ReshuffleSampler` with equal scores misses none.
 
-    Example:
+    Examples:
         >>> px.UniformSampler(100, batch_size=4).draw(0).weights
         tensor([0.2500, 0.2500, 0.2500, 0.2500])
     """
@@ -42,7 +42,7 @@ class FullSampler(Sampler):
     Weights are K / n, so the batches average to the exact mean. `probabilities` is 1 / K, the
     share of the batches that hold an example.
 
-    Example:
+    Examples:
         >>> list(px.FullSampler(5, batch_size=3))
         [[0, 1, 2], [3, 4]]
     """

@@ -66,7 +66,7 @@ def optimal_probabilities(scores: Any, batch_size: int) -> Tensor:
     That is p_i = min(1, c · score_i), as a float64 tensor in the order of `scores`. A zero score
     is raised to the smallest positive one, so that every example can be drawn.
 
-    Example:
+    Examples:
         >>> px.optimal_probabilities([1, 100, 3], batch_size=2)
         tensor([0.2500, 1.0000, 0.7500], dtype=torch.float64)
     """

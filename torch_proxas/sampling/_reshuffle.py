@@ -26,7 +26,7 @@ class ReshuffleSampler(ScoredSampler):
         labels: One class per example. Each batch then gets the epoch's mix of classes.
         **options: The keywords of `Sampler`.
 
-    Example:
+    Examples:
         >>> sampler = px.ReshuffleSampler([1, 1, 2], batch_size=2, steps=2, uniform_mix=0)
         >>> sorted(index for batch in sampler for index in batch)
         [0, 1, 2, 2]

@@ -28,7 +28,7 @@ def logit_scores(logits: Tensor, targets: Tensor) -> Tensor:
     the target -100 is ignored. One logit per example means a binary task, where a target
     above 0 is positive. Targets of the logits' shape are class probabilities.
 
-    Example:
+    Examples:
         >>> logits = torch.tensor([[0.0, 0.0], [30.0, 0.0]])
         >>> px.logit_scores(logits, torch.tensor([1, 0])).round(decimals=3)
         tensor([0.7070, 0.0000])
@@ -62,7 +62,7 @@ def gradient_norms(
         dataset: Of `(input, target)` pairs.
         memory: Bytes of per-example gradients to hold at once.
 
-    Example:
+    Examples:
         >>> data = torch.utils.data.TensorDataset(torch.tensor([[3.0, 4.0]]), torch.ones(1))
         >>> px.gradient_norms(torch.nn.Linear(2, 1, bias=False), lambda out, y: out * y, data)
         tensor([5.], dtype=torch.float64)
@@ -88,7 +88,7 @@ def smoothness_estimates(
     turns it to the last gradient difference, as power iteration does. It costs `probes` + 1
     gradients per example. Other arguments are those of `gradient_norms`.
 
-    Example:
+    Examples:
         >>> data = torch.utils.data.TensorDataset(torch.tensor([[3.0, 4.0]]), torch.ones(1, 1))
         >>> px.smoothness_estimates(torch.nn.Linear(2, 1, bias=False), F.mse_loss, data).round()
         tensor([50.], dtype=torch.float64)

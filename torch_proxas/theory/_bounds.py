@@ -23,7 +23,7 @@ def sgd_factors(smoothness: Any, lr: float) -> tuple[float, float]:
 def sgd_step_size(smoothness: Any) -> float:
     """1 / (4 L̃), the middle of the range 0 < η < 1 / (2 L̃) that the ProxSGD theorem allows.
 
-    Example:
+    Examples:
         >>> px.theory.sgd_step_size([1.0, 3.0])
         0.125
     """
@@ -33,7 +33,7 @@ def sgd_step_size(smoothness: Any) -> float:
 def recursive_step_size(sampler: Sampler, smoothness: Any) -> float:
     """η = 1 / (4 L̃ + 2 m Q / L̃) for SARAH and SPIDER, with m = len(sampler).
 
-    Example:
+    Examples:
         >>> px.theory.recursive_step_size(px.IndependentSampler([1, 1], 1), [2.0, 2.0])
         0.08333333333333333
     """
@@ -50,7 +50,7 @@ def sgd_bound(
     `UniformSampler` this is the paper's corollary. For `IndependentSampler` it is that corollary
     before it drops the negative term -C_1 Σ G_i² / n², the sum over examples with p_i < 1.
 
-    Example:
+    Examples:
         >>> exact = px.UniformSampler(2, batch_size=2)
         >>> px.theory.sgd_bound(exact, [1, 1], [1, 1], lr=0.25, steps=13, gap=1.0)
         2.0
@@ -63,7 +63,7 @@ def sgd_bound(
 def sarah_bound(sampler: Sampler, smoothness: Any, *, steps: int, gap: float) -> float:
     """(24 L̃ + 4 m Q / L̃) Δ / T, after T = m J = `steps` steps at `recursive_step_size`.
 
-    Example:
+    Examples:
         >>> px.theory.sarah_bound(px.IndependentSampler([1, 1], 1), [2, 2], steps=8, gap=1.0)
         7.0
     """
@@ -83,7 +83,7 @@ def spider_bound(
 ) -> float:
     """`sarah_bound` + 2 Q', the price of a sampled anchor.
 
-    Example:
+    Examples:
         >>> sampler = px.IndependentSampler([1, 1], 1)
         >>> px.theory.spider_bound(sampler, sampler, [1, 1], [2, 2], steps=8, gap=1.0)
         8.0

@@ -21,7 +21,7 @@ class Complexity:
         evaluations_made: What those steps and anchors cost at two gradients per example in a
             recursive step. For SARAH and SPIDER it is three times `evaluations`.
 
-    Example:
+    Examples:
         >>> px.theory.sarah_complexity([1.0] * 100, "uniform", epsilon=1.0, gap=1.0).batch_size
         10.0
     """
@@ -54,7 +54,7 @@ def sgd_complexity(
 
     M is Σ G_i² / n for `sampling="uniform"`, and (Σ G_i / n)² for `"independent"`.
 
-    Example:
+    Examples:
         >>> px.theory.sgd_complexity([1], [1], "uniform", lr=0.25, epsilon=1, gap=1).evaluations
         1560.0
     """
@@ -71,7 +71,7 @@ def sarah_complexity(smoothness: Any, sampling: str, *, epsilon: float, gap: flo
     M is Σ L_i² / n for `sampling="uniform"`, and L̃² for `"independent"`. The printed count leaves
     out the anchors, which the theorem that it comes from includes.
 
-    Example:
+    Examples:
         >>> px.theory.sarah_complexity([1.0] * 100, "uniform", epsilon=1.0, gap=1.0).evaluations
         280.0
     """
@@ -88,7 +88,7 @@ def spider_complexity(
     M is as in `sarah_complexity`, and M' is the same moment of G. These are the printed values;
     at them `spider_bound` guarantees 1.5 ε², not ε², because 2 Q' alone may reach ε².
 
-    Example:
+    Examples:
         >>> px.theory.spider_complexity([2], [1], "uniform", epsilon=0.5, gap=1).anchor_size
         32.0
     """

@@ -50,7 +50,7 @@ def linear_constants(
         loss: A name from the table.
         radius: A bound on ‖x‖. Without one, the squared loss has G_i = inf.
 
-    Example:
+    Examples:
         >>> G, L = px.theory.linear_constants(torch.tensor([[3.0, 4.0]]), torch.ones(1), "logistic")
         >>> G.item(), L.item()
         (5.0, 6.25)
@@ -84,7 +84,7 @@ def _row_norms(features: Tensor) -> Tensor:
 def mean_smoothness(smoothness: Any) -> float:
     """L̃ = Σ L_i / n, the smoothness of the mean loss.
 
-    Example:
+    Examples:
         >>> px.theory.mean_smoothness([1.0, 3.0])
         2.0
     """
@@ -96,7 +96,7 @@ def variance_constant(sampler: Sampler, constants: Any) -> float:
 
     By Lemma D.1 it bounds the variance of a batch's estimate of the mean of vectors of norm c_i.
 
-    Example:
+    Examples:
         >>> px.theory.variance_constant(px.IndependentSampler([1, 1], batch_size=1), [2.0, 2.0])
         2.0
     """
@@ -109,7 +109,7 @@ def variance_constant(sampler: Sampler, constants: Any) -> float:
 def predicted_gain(constants: Any) -> float:
     """n Σ c_i² / (Σ c_i)², the most that independent sampling gains over uniform in the bounds.
 
-    Example:
+    Examples:
         >>> round(px.theory.predicted_gain([1.0, 3.0]), 6)
         1.25
     """

@@ -23,7 +23,7 @@ def stationarity(
         grad: The full gradient of the smooth part, in the same form.
         prox: A penalty, or None for r = 0.
 
-    Example:
+    Examples:
         >>> px.theory.stationarity(torch.tensor([0.0, 2.0]), torch.tensor([0.5, 2.0]), px.L1(1.0))
         3.0
     """
