@@ -27,6 +27,7 @@ OPTIMIZERS = {
     ),
     "SARAH, damping 0.3, one anchor": ({"anchors": 1, "damping": 0.3}, SHAPES),
     "SPIDER, damping 0.3": ({**SPIDER, "damping": 0.3}, SHAPES),
+    "SPIDER, damping 0.3, adaptive": ({**SPIDER, "damping": 0.3, "adaptive": True}, SHAPES),
     "SPIDER, damping 0.7": ({**SPIDER, "damping": 0.7}, SHAPES),
 }
 

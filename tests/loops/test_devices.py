@@ -41,6 +41,10 @@ def fake_cuda_steps(kind, prox, lr=0.1, count=2, closure_effect=lambda: None):
     """Autograd needs a real device for backward, so the closure sets the gradients itself."""
     draw = px.UniformSampler(8, 4).draw(0)
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
+        try:
+            torch.empty(1, device="cuda").copy_(torch.empty(1, device="cuda"))
+        except RuntimeError:
+            pytest.skip("this torch needs a GPU driver to copy even a fake CUDA tensor")
         draw = px.Draw(*map(mode.from_tensor, draw))
         params = [torch.empty(4, 4, device="cuda", requires_grad=True) for _ in range(count)]
         lr = torch.full((), 0.1, device="cuda") if lr == "tensor" else lr
