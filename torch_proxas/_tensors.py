@@ -53,12 +53,12 @@ def on_host(x: Tensor) -> bool:
 
 
 def copy_all_(targets: list[Tensor], sources: list[Tensor]) -> None:
-    """Multi-tensor copy. The device kernels want one dtype per list."""
+    """Multi-tensor copy of this rank's parts. The device kernels want one dtype per list."""
     kinds: dict[Any, tuple[list[Tensor], list[Tensor]]] = {}
     for target, source in zip(targets, sources, strict=True):
         into, out_of = kinds.setdefault((target.dtype, source.dtype), ([], []))
-        into.append(target)
-        out_of.append(source)
+        into.append(local(target))
+        out_of.append(local(source))
     for into, out_of in kinds.values():
         torch._foreach_copy_(into, out_of)
 
@@ -67,7 +67,7 @@ def clone_all(tensors: list[Tensor]) -> list[Tensor]:
     """Detached copies, made with multi-tensor operations."""
     copies = [torch.empty_like(x) for x in tensors]
     with torch.no_grad():
-        copy_all_(list(map(local, copies)), list(map(local, tensors)))
+        copy_all_(copies, tensors)
     return copies
 
 

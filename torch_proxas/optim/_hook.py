@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_stamp, stamp
-from .._tensors import copy_all_, local, widened
+from .._tensors import copy_all_, local, widened, working_dtype
 from .._wrappers import is_void_step, refuse_scaled_closure, unwrapped
 from ..prox._base import Prox
 from ._checkpoint import copied_buffers, pack_group, unpack_groups
@@ -124,8 +124,7 @@ class ProxHandle:
                     if p.grad is not None:
                         local(p.grad).mul_(scale)
             if group["latent"]:
-                dense = latent_weights(group, self._state, params)
-                copy_all_([local(p) for p in params], [local(z) for z in dense])
+                copy_all_(params, latent_weights(group, self._state, params))
                 self._holds_dense = True
 
     @torch.no_grad()
@@ -156,7 +155,7 @@ class ProxHandle:
             step = torch.zeros_like(widened(local(p)))
         else:
             square = moments["max_exp_avg_sq" if settings["amsgrad"] else "exp_avg_sq"]
-            correction = 1 - settings["betas"][1] ** moments["step"].to(widened(p).dtype)
+            correction = 1 - settings["betas"][1] ** moments["step"].to(working_dtype(p.dtype))
             step = lr / ((widened(local(square)) / correction).sqrt_() + settings["eps"])
         return local(buffer(self._state, p, "step_sum")).add_(step) if group["latent"] else step
 

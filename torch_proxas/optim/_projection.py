@@ -82,7 +82,7 @@ def project_(group: Group, params: list[Tensor], sources: list[Tensor], step: St
         if p.element_size() < 4:
             work[position] = source.to(torch.float32, copy=True)
         elif source is not p:
-            copies.append((local(p), local(source)))
+            copies.append((p, source))
     copy_all_([p for p, _ in copies], [source for _, source in copies])
     if group["prox"] is not None and work:
         penalty = as_penalty(group["prox"])
@@ -90,7 +90,7 @@ def project_(group: Group, params: list[Tensor], sources: list[Tensor], step: St
             penalty._apply_fused_(work, step, group["strength"])
         else:
             penalty._apply_(work, step, group["strength"])
-    rounded = [(local(p), local(w)) for p, w in zip(params, work, strict=True) if w is not p]
+    rounded = [(p, w) for p, w in zip(params, work, strict=True) if w is not p]
     copy_all_([p for p, _ in rounded], [w for _, w in rounded])
     # An enclosing autocast would go on using its casts of the old weights.
     torch.clear_autocast_cache()

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._checks import check_stamp, integer, stamp
-from .._tensors import clone_all, copy_all_, local, whole, write_whole_
+from .._tensors import clone_all, copy_all_, whole, write_whole_
 from .._wrappers import is_void_step, unwrapped
 from ._checkpoint import check_shapes, shapes_of
 
@@ -59,7 +59,7 @@ class RandomIterate:
         """Write x_R into the model. Buffers, such as BatchNorm's, stay as they are."""
         if not self._index:
             raise RuntimeError("there is no iterate yet; take an optimizer step first")
-        copy_all_([local(p) for p in self._params], [local(x) for x in self._kept])
+        copy_all_(self._params, self._kept)
         torch.clear_autocast_cache()
 
     def remove(self) -> None:

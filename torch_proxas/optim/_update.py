@@ -29,7 +29,7 @@ def buffer(state: State, p: Tensor, name: str) -> Tensor:
 def latent_weights(group: Group, state: State, params: list[Tensor]) -> list[Tensor]:
     """The dense copies. They start from the weights at the first step, not at construction."""
     new = [p for p in params if group["steps_taken"] == 0 or "latent" not in state[p]]
-    copy_all_([local(buffer(state, p, "latent")) for p in new], [local(p) for p in new])
+    copy_all_([buffer(state, p, "latent") for p in new], new)
     return [buffer(state, p, "latent") for p in params]
 
 
