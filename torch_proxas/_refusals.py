@@ -5,22 +5,31 @@ result cannot depend on it.
 """
 
 import sys
+import warnings
+import weakref
 from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor
 
 _DEPTH = 24
+# This loader saves the sampler as it reads, and pairs each state with its batch.
+_STATEFUL = "torchdata.stateful_dataloader"
+_UNPREPARE = (
+    "leave the loader out of accelerator.prepare() and move batches to accelerator.device yourself"
+)
 
 
-def _caller(*modules: str) -> Any:
+def _caller(*modules: str, having: str = "__class__") -> Any:
     """The object, from one of these modules or packages, whose method is among the callers."""
     frame: Any = sys._getframe(1)
     for _ in range(_DEPTH):
         if frame is None:
             break
-        if frame.f_globals.get("__name__", "").startswith(modules) and "self" in frame.f_locals:
-            return frame.f_locals["self"]
+        if frame.f_globals.get("__name__", "").startswith(modules):
+            found = frame.f_locals.get("self")
+            if found is not None and hasattr(found, having):
+                return found
         frame = frame.f_back
     return None
 
@@ -55,3 +64,62 @@ def refuse_flat_shards(params: Iterable[Tensor], what: str) -> None:
                 f"{what} needs whole weights, but FSDP1 (FullyShardedDataParallel) holds flat "
                 "pieces of them; use FSDP2 (torch.distributed.fsdp.fully_shard) or DDP"
             )
+
+
+class ReadAheadWatch:
+    """Objects to a sampler's checkpoint while a loader has read further than the training loop."""
+
+    def __init__(self) -> None:
+        self._prepared = self._warned = False
+        self._reader: weakref.ref[Any] | None = None
+        self._batches = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy of the sampler feeds no loader, and weak references cannot be pickled.
+        return {**vars(self), "_reader": None}
+
+    def start_loop(self, batches: int, ranks: int) -> None:
+        """Note which loader is asking for the first of `batches` batches."""
+        reader = _caller("accelerate.data_loader", having="end_of_dataloader")
+        if reader is not None and ranks > 1:
+            raise RuntimeError(f"this sampler already gives each rank its share; {_UNPREPARE}")
+        if reader is not None and not self._warned:
+            warnings.warn(
+                "a loader from accelerator.prepare() reads ahead of your loop, so the sampler can "
+                f"be saved only between epochs; to save it at any step, {_UNPREPARE}",
+                stacklevel=2,
+            )
+            self._warned = True
+        self._prepared, self._batches = reader is not None, batches
+        if reader is None and _caller(_STATEFUL) is None:
+            reader = _caller("torch.utils.data.dataloader", having="_workers")
+        # Weak, because workers stop only when their iterator is collected.
+        self._reader = None if reader is None else weakref.ref(reader)
+
+    def forget_loop(self) -> None:
+        self._reader = None
+
+    def check_checkpoint(self, read_to_end: bool) -> None:
+        """Raise or warn unless the loop has received every batch that its loader has read."""
+        if self._reader is None or _caller(_STATEFUL) is not None:
+            return
+        reader = self._reader()
+        if reader is None:
+            finished = read_to_end
+        elif self._prepared:
+            finished = reader.end_of_dataloader
+        else:
+            finished = reader._num_yielded >= self._batches
+        if finished:
+            return
+        if self._prepared:
+            raise RuntimeError(
+                "a loader from accelerator.prepare() has read ahead of your loop, so a run resumed "
+                f"from here would skip batches; save after the epoch's last batch, or {_UNPREPARE}"
+            )
+        warnings.warn(
+            "the DataLoader's workers have read ahead of your loop, so a run resumed from this "
+            "state would skip batches; use weighted_loader, which keeps count, or call "
+            "sampler.seek(batches_consumed) after loading",
+            stacklevel=3,
+        )

@@ -1,6 +1,7 @@
 """What all samplers share: the step cursor, weights, sharding, padding and checkpoints."""
 
 import math
+import warnings
 import zlib
 from typing import Any
 
@@ -8,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._callers import called_from
 from .._checks import check_stamp, integer, stamp
 from .._draw import Draw
+from .._refusals import ReadAheadWatch
 from ._epoch import Epoch, IndexBatch
 from ._probabilities import as_probabilities
 from ._ranks import Ranks
@@ -28,9 +29,14 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
     Args:
         probabilities: The chance p_i in (0, 1] that a batch holds example i.
         steps: Batches per epoch. Default: n / Σ p_i, rounded up.
-        seed: Default: drawn from torch's generator. All ranks use rank 0's.
+        seed: Default: drawn from torch's generator. All ranks use rank 0's. With a
+            `process_group` smaller than the job, the default is instead a count of such samplers
+            in this process, so that all groups agree without talking: build them in the same
+            order on every rank, and pass a seed to vary it between runs.
         rank: Whose share of each draw to yield. Default: from `torch.distributed`.
         world_size: The number of shares. Default: from `torch.distributed`.
+        process_group: The ranks among which each draw is shared, in place of `rank` and
+            `world_size`. Under tensor parallelism, pass this rank's data-parallel group.
         pad_to_multiple: Fill each batch with weight-0 examples to a multiple of this size.
 
     Examples:
@@ -52,6 +58,7 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
         seed: int | None = None,
         rank: int | None = None,
         world_size: int | None = None,
+        process_group: Any = None,
         pad_to_multiple: int = 1,
     ) -> None:
         self._p = as_probabilities(probabilities)
@@ -60,14 +67,14 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
             steps = math.ceil(self._p.size / self._p.sum() * (1 - 1e-9))
         self._steps = integer("steps", steps, 1)
         self._multiple = integer("pad_to_multiple", pad_to_multiple, 1)
-        self._ranks = Ranks(rank, world_size)
-        if seed is None:
-            seed = int(torch.randint(2**62, (), device="cpu"))
-        self._seed = integer("seed", seed, 0)
-        self._cursor = self._first_of_loop = 0
+        self._ranks = Ranks(rank, world_size, process_group)
+        self._seed_is_default = seed is None
+        self._seed = self._ranks.default_seed() if seed is None else integer("seed", seed, 0)
+        self._cursor = 0
         self._resuming = False
         # Set by weighted_loader when its workers run ahead of the training loop.
         self._consumed: int | None = None
+        self._watch = ReadAheadWatch()
         self._agreed = not self._is_random
         self._agree()
 
@@ -98,13 +105,17 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
         """Let the next loop start at batch number `step` and run to the end of that epoch."""
         self._cursor = integer("step", step, 0)
         self._resuming, self._consumed = True, None
+        self._watch.forget_loop()
 
     def state_dict(self) -> dict[str, Any]:
         """The seed, position and any scores, as plain values and tensors.
 
-        A stock `DataLoader` with workers reads ahead of your loop: after loading, `seek` to the
-        number of batches that you consumed. `weighted_loader` keeps that count itself.
+        A stock `DataLoader` with workers reads ahead of your loop, so in mid-epoch this warns:
+        after loading, `seek` to the number of batches that you consumed. `weighted_loader` keeps
+        that count itself. Under a loader from `accelerator.prepare`, it raises in mid-epoch.
         """
+        if self._consumed is None:
+            self._watch.check_checkpoint(read_to_end=self._cursor % self._steps == 0)
         step = self._cursor if self._consumed is None else self._consumed
         return {**stamp(type(self).__name__), **self._settings(), "seed": self._seed, "step": step}
 
@@ -112,7 +123,7 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
         """Continue from `state_dict()`, on any number of ranks."""
         self._check_state(state)
         self.seek(state["step"])
-        self._seed = state["seed"]
+        self._seed, self._seed_is_default = state["seed"], False
 
     def __len__(self) -> int:
         return self._steps
@@ -126,6 +137,15 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
             f"steps={self._steps}, seed={self._seed})"
         )
 
+    def _state(self, step: int) -> dict[str, Any]:
+        """The whole state at batch number `step`, for a caller that counts batches itself."""
+        # Through state_dict, to which a subclass may add entries.
+        watch, self._watch = self._watch, ReadAheadWatch()
+        try:
+            return {**self.state_dict(), "step": step}
+        finally:
+            self._watch = watch
+
     def _settings(self) -> dict[str, Any]:
         """What a checkpoint must have in common with this sampler."""
         return {"n": self._p.size, "steps": self._steps, "batch_size": self._mean_batch_size()}
@@ -134,7 +154,7 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
         return round(float(self._p.sum()), 6)
 
     def _check_state(self, state: dict[str, Any]) -> None:
-        check_stamp(state, type(self).__name__, self.state_dict())
+        check_stamp(state, type(self).__name__, self._state(0))
         for key, own in self._settings().items():
             if state[key] != own:
                 raise ValueError(
@@ -143,6 +163,14 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
                 )
 
     def _agree(self) -> None:
+        if self._seed_is_default and self._ranks.unreachable:
+            warnings.warn(
+                f"world_size={self._ranks.size} is not the size of the running job, so the ranks "
+                "cannot agree on a seed, and may share out different draws; pass process_group= "
+                "in place of rank and world_size, or the same seed= on every rank",
+                stacklevel=2,
+            )
+            self._seed_is_default = False
         if self._agreed or not self._ranks.connected:
             return
         seeds, prints = zip(
@@ -155,19 +183,19 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
             )
         self._seed, self._agreed = seeds[0], True
 
-    def _start_epoch(self) -> range:
-        if self._ranks.size > 1 and called_from("accelerate.data_loader"):
-            raise RuntimeError(
-                "this sampler already gives each rank its share; leave the loader out of "
-                "accelerator.prepare() and move batches to accelerator.device yourself"
-            )
-        self._agree()
+    def _next_loop(self) -> range:
+        """The steps of the next loop."""
         # A loop that was left early forfeits its epoch, however far workers had read.
         start = self._cursor if self._resuming else -(-self._cursor // self._steps) * self._steps
-        self._resuming, self._consumed = False, None
-        self._first_of_loop = start
-        self._enter(start // self._steps)
         return range(start, (start // self._steps + 1) * self._steps)
+
+    def _start_epoch(self) -> range:
+        steps = self._next_loop()
+        self._watch.start_loop(len(steps), self._ranks.size)
+        self._agree()
+        self._resuming, self._consumed = False, None
+        self._enter(steps.start // self._steps)
+        return steps
 
     def _take(self, step: int) -> IndexBatch:
         self._cursor = step + 1

@@ -56,6 +56,7 @@ class FullSampler(Sampler):
         *,
         rank: int | None = None,
         world_size: int | None = None,
+        process_group: Any = None,
         pad_to_multiple: int = 1,
     ) -> None:
         n = integer("n", n, 1)
@@ -67,6 +68,7 @@ class FullSampler(Sampler):
             seed=0,
             rank=rank,
             world_size=world_size,
+            process_group=process_group,
             pad_to_multiple=pad_to_multiple,
         )
 

@@ -49,7 +49,14 @@ class ScoredSampler(Sampler):
 
         Each becomes smoothing · old + (1 - smoothing) · new; of an index given twice, the last
         counts. With several ranks this is a collective: all call it, each with its own examples.
+        Tensor-parallel peers, which are in different process groups, must give equal scores.
         """
+        if self._ranks.unreachable:
+            raise RuntimeError(
+                f"world_size={self._ranks.size} is not the size of the running job, so new scores "
+                "cannot reach the ranks that share each draw; build the sampler with "
+                "process_group= in place of rank and world_size"
+            )
         try:
             update: Any = self._checked_update(indices, scores)
         except ValueError as error:
