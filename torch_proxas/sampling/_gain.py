@@ -9,15 +9,9 @@ from torch import Tensor, nn
 
 from .._checks import integer
 from .._tensors import widened
-from ._per_example import (
-    MEMORY,
-    Loss,
-    Weights,
-    evaluating,
-    example_gradients,
-    example_norms,
-)
+from ._per_example import MEMORY, ExampleGradients, Weights, example_norms
 from ._probabilities import optimal_probabilities
+from ._reduction import Loss
 
 
 @dataclass(frozen=True)
@@ -65,10 +59,11 @@ def sampling_gain(
     size = integer("batch_size", batch_size, 1, n)
     norms = []
     total: Weights = {}
-    with evaluating(model) as weights:
-        for chunk in example_gradients(model, loss_fn, dataset, memory, weights):
-            norms.append(example_norms(chunk))
-            total = {k: widened(g).sum(dim=0) + total.get(k, 0) for k, g in chunk.items()}
+    gradients = ExampleGradients(model, loss_fn)
+    for x, y in gradients.chunks(dataset, integer("memory", memory, 1)):
+        chunk = gradients(x, y)
+        norms.append(example_norms(chunk))
+        total = {k: widened(g).sum(dim=0) + total.get(k, 0) for k, g in chunk.items()}
     scores = torch.cat(norms)
     p, squares = optimal_probabilities(scores, size), scores.square()
     mean_square = sum(float(g.square().sum()) for g in total.values()) / n**2
