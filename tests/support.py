@@ -41,6 +41,25 @@ def australian_lookalike():
     return "\n".join(lines).encode() + b"\n"
 
 
+def build(kind, params, lr, prox, **options):
+    """One of our optimizers, or torch's SGD with the hook."""
+    if kind != "hook":
+        return OURS[kind](params, lr, prox, **options)
+    own = ("momentum", "weight_decay", "dampening", "nesterov")
+    optimizer = torch.optim.SGD(params, lr, **{k: options.pop(k) for k in own if k in options})
+    px.attach_prox(optimizer, prox, **options)
+    return optimizer
+
+
+def descend(optimizer, loss, steps=1, after=lambda: None):
+    """Steps on a loss without data, for any kind."""
+    if hasattr(optimizer, "anchor"):
+        optimizer.anchor(lambda _: loss().backward(), [torch.ones(1)])
+    for _ in range(steps):
+        optimizer.step(lambda: loss().backward())
+        after()
+
+
 class Job:
     """A model, its loaders, and one of our optimizers or torch's SGD with the hook."""
 

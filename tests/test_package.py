@@ -14,7 +14,7 @@ from tests.support import ROOT, python
 
 PUBLIC = [
     importlib.import_module(f"torch_proxas{part}")
-    for part in ("", ".theory", ".experiments", ".lightning")
+    for part in ("", ".theory", ".experiments", ".lightning", ".huggingface")
 ]
 MAY_IMPORT = {
     "prox": set(),
@@ -82,7 +82,7 @@ def test_every_public_name_has_an_example_and_a_reference_entry(module):
 
 
 def test_nothing_else_looks_public():
-    parts = {*MAY_IMPORT, "lightning"}
+    parts = {*MAY_IMPORT, "lightning", "huggingface"}
     assert {name for name in vars(px) if name[0] != "_"} - parts == set(px.__all__) - parts
 
 

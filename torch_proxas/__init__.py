@@ -9,6 +9,7 @@ from .optim import (
     Ramp,
     RandomIterate,
     attach_prox,
+    project,
 )
 from .prox import (
     L0,
@@ -90,6 +91,7 @@ __all__ = [
     "logit_scores",
     "optimal_probabilities",
     "param_groups",
+    "project",
     "pruning_masks",
     "sampling_gain",
     "shrink",

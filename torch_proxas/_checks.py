@@ -7,7 +7,10 @@ from collections.abc import Iterable, Mapping
 from types import ModuleType
 from typing import Any
 
-FORMAT_VERSION = 1
+# The format that this release writes for each kind of checkpoint. All others are at 1.
+_FORMATS = dict.fromkeys(
+    ("ProxSGD_AS", "ProxSARAH_AS", "ProxSPIDER_AS", "ProxHandle", "ProxCallback"), 2
+)
 
 
 def real(name: str, value: Any, *, above: float | None = None, finite: bool = True) -> float:
@@ -42,7 +45,7 @@ def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
 
 def stamp(kind: str) -> dict[str, Any]:
     """The entries that identify a stored format."""
-    return {"kind": kind, "format_version": FORMAT_VERSION}
+    return {"kind": kind, "format_version": _FORMATS.get(kind, 1)}
 
 
 def check_stamp(saved: Any, kind: str, keys: Iterable[str] = ()) -> None:
@@ -51,15 +54,15 @@ def check_stamp(saved: Any, kind: str, keys: Iterable[str] = ()) -> None:
         raise ValueError(
             f"this checkpoint has no format_version; load what {kind}.state_dict() returned"
         )
-    if saved["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"this checkpoint has format {saved['format_version']}, newer than format "
-            f"{FORMAT_VERSION}, which this release reads; upgrade torch-proxas"
-        )
     if saved.get("kind") != kind:
         raise ValueError(
             f"this checkpoint is of a {saved.get('kind')}, not of a {kind}; "
             "load it into the kind of object that saved it"
+        )
+    if saved["format_version"] > (newest := stamp(kind)["format_version"]):
+        raise ValueError(
+            f"this checkpoint has format {saved['format_version']}, newer than format "
+            f"{newest}, which this release reads; upgrade torch-proxas"
         )
     if missing := [key for key in keys if key not in saved]:
         raise ValueError(f"this checkpoint lacks {missing}; load the whole state_dict()")

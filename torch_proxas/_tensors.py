@@ -52,6 +52,19 @@ def on_host(x: Tensor) -> bool:
     return x.is_cpu and type(x) in _PLAIN
 
 
+def has_values(x: Tensor) -> bool:
+    """Whether `x` can be read at all; meta and fake tensors cannot."""
+    return not x.is_meta and not hasattr(local(x), "fake_mode")
+
+
+def summed_over_shards(model: Any, part: Tensor) -> Tensor:
+    """Add up a figure that each rank worked out on its part of `model`. May be a collective."""
+    for dim, placement in enumerate(model.placements if is_sharded(model) else ()):
+        if not placement.is_replicate():
+            torch.distributed.all_reduce(part, group=model.device_mesh.get_group(dim))
+    return part
+
+
 def copy_all_(targets: list[Tensor], sources: list[Tensor]) -> None:
     """Multi-tensor copy of this rank's parts. The device kernels want one dtype per list."""
     kinds: dict[Any, tuple[list[Tensor], list[Tensor]]] = {}

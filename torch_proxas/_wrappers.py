@@ -1,30 +1,52 @@
-"""See through the optimizer wrappers of training frameworks."""
+"""See through optimizers that wrap another, and tell the steps that are none."""
 
 from typing import Any
 
 import torch
+from torch.optim import Optimizer
 
-from ._callers import called_from
-
-
-def unwrapped(optimizer: Any) -> torch.optim.Optimizer:
-    """The optimizer inside Lightning's or Accelerate's wrapper: the one that runs step hooks."""
-    while isinstance(inner := getattr(optimizer, "optimizer", None), torch.optim.Optimizer):
-        optimizer = inner
-    if not isinstance(optimizer, torch.optim.Optimizer):
-        raise TypeError(f"expected a torch optimizer, got {type(optimizer).__name__}")
-    return optimizer
+from ._tensors import has_values, whole
 
 
-def is_void_step(optimizer: torch.optim.Optimizer) -> bool:
-    """A step that changes no weight: a checkpoint's trial step, or a fused one after overflow."""
+def layers(optimizer: Any) -> list[Any]:
+    """The optimizer, then each one inside it that steps the same parameters."""
+    inner = getattr(optimizer, "optimizer", None)
+    if not isinstance(inner, Optimizer):
+        if not isinstance(optimizer, Optimizer):
+            raise TypeError(
+                "expected a torch.optim.Optimizer, or a wrapper that holds one as .optimizer; "
+                f"got {type(optimizer).__name__}"
+            )
+        inner = next((o for o in contained(optimizer) if _ids(o) == _ids(optimizer)), None)
+    return [optimizer] if inner is None else [optimizer, *layers(inner)]
+
+
+def unwrapped(optimizer: Any) -> Optimizer:
+    """The innermost optimizer: the one that runs step hooks."""
+    return layers(optimizer)[-1]
+
+
+def contained(optimizer: Optimizer) -> list[Optimizer]:
+    return [o for o in vars(optimizer).values() if isinstance(o, Optimizer) and o is not optimizer]
+
+
+def _ids(optimizer: Optimizer) -> list[list[int]]:
+    return [list(map(id, group["params"])) for group in optimizer.param_groups]
+
+
+def _is_trial_step(optimizer: Optimizer) -> bool:
+    """A first step with lr 0 and zero gradients: a checkpoint's way to make the state appear."""
+    if optimizer.state or not all(_is_zero(group.get("lr")) for group in optimizer.param_groups):
+        return False
+    grads = [p.grad for group in optimizer.param_groups for p in group["params"] if p.requires_grad]
+    return all(g is not None and not (has_values(g) and whole(g.abs().sum())) for g in grads)
+
+
+def _is_zero(lr: Any) -> bool:
+    return (not isinstance(lr, torch.Tensor) or lr.is_cpu) and bool(lr == 0)
+
+
+def is_void_step(optimizer: Optimizer) -> bool:
+    """Before a step: whether it is a trial, or a fused one that skips itself after overflow."""
     overflow = getattr(optimizer, "found_inf", None)
-    return called_from("torch.distributed.checkpoint") or (overflow is not None and bool(overflow))
-
-
-def refuse_scaled_closure() -> None:
-    if called_from("torch.amp.grad_scaler"):
-        raise RuntimeError(
-            "GradScaler cannot unscale gradients that a closure makes later; run backward "
-            "first and call step without a closure, or use bf16 autocast, which needs no scaler"
-        )
+    return _is_trial_step(optimizer) or (overflow is not None and bool(overflow))

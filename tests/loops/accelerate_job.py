@@ -33,6 +33,13 @@ if __name__ == "__main__":
         with pytest.raises(RuntimeError, match="bf16"):
             AcceleratedOptimizer(job.optimizer, scaler=scaler).step(lambda: None)
         assert same(job.snapshot(), before)
+    accelerator.gradient_accumulation_steps = 2
+    for kind in [*OURS, "hook"]:
+        job = Job(kind).train(1)
+        batch, before = next(iter(job.loader)), job.snapshot()
+        with pytest.raises(RuntimeError, match="gradient_accumulation_steps=1"):
+            accelerator.prepare(job.optimizer).step(lambda job=job, b=batch: job.backward(b))
+        assert same(job.snapshot()[0], before[0])
     if accelerator.is_main_process:
         torch.save(models, sys.argv[1])
     accelerator.end_training()

@@ -1,9 +1,13 @@
+import itertools
+import warnings
+
 import pytest
 import torch
 from transformers import BertConfig, BertForSequenceClassification, Trainer, TrainingArguments
 
 import torch_proxas as px
-from tests.support import OURS, Job, recursive_kinds, same, torchrun
+from tests.support import OURS, Job, build, recursive_kinds, same, torchrun
+from torch_proxas.huggingface import ProxCallback
 
 
 def test_accelerate_on_two_processes_equals_the_plain_loop(tmp_path, float64):
@@ -28,17 +32,12 @@ def bert():
     )
 
 
-def run_trainer(model, optimizer, folder):
+def run_trainer(model, optimizer, folder, *callbacks, resume=None, metrics=None, **options):
     data = [{"input_ids": [i, 1, 2], "labels": i % 2} for i in range(16)]
-    arguments = TrainingArguments(
-        folder,
-        max_steps=4,
-        per_device_train_batch_size=4,
-        use_cpu=True,
-        report_to=[],
-        disable_tqdm=True,
-    )
-    Trainer(model, arguments, train_dataset=data, optimizers=(optimizer, None)).train()
+    options = {"max_steps": 4, "per_device_train_batch_size": 4, **options}
+    arguments = TrainingArguments(folder, use_cpu=True, report_to=[], disable_tqdm=True, **options)
+    parts = {"optimizers": (optimizer, None), "callbacks": list(callbacks)}
+    Trainer(model, arguments, None, data, data, compute_metrics=metrics, **parts).train(resume)
 
 
 def test_trainer_gives_the_same_with_prox_sgd_and_the_hook(tmp_path):
@@ -57,3 +56,50 @@ def test_trainer_refuses_recursive_optimizers(kind, tmp_path):
     with pytest.raises(RuntimeError, match="ProxSGD_AS, or attach_prox"):
         run_trainer(model, OURS[kind](model.parameters(), 0.1), tmp_path)
     assert same(model.state_dict(), bert().state_dict())
+
+
+def pruned_bert(kind):
+    model = bert()
+    groups = px.param_groups(model, px.Sparsity(0.75, per_tensor=True, softness=0.5))
+    if kind == "sgd":
+        return model, build(kind, groups, 0.1, None, latent=True, momentum=0.9)
+    optimizer = torch.optim.AdamW(groups, 0.01)
+    px.attach_prox(optimizer, None, latent=True)
+    return model, optimizer
+
+
+@pytest.mark.parametrize("kind", ["sgd", "hook"])
+def test_trainer_resumes_hook_and_ramp_with_or_without_the_callback(kind, tmp_path):
+    options = {"max_steps": 8, "save_steps": 3, "gradient_accumulation_steps": 2}
+    model, optimizer = pruned_bert(kind)
+    run_trainer(model, optimizer, tmp_path, ProxCallback(ramp_steps=5), **options)
+    assert px.sparsity_report(model).sparsity == 0.75
+    for step, callbacks in itertools.product((3, 6), ([], [ProxCallback(ramp_steps=5)])):
+        resumed, checkpoint = pruned_bert(kind), str(tmp_path / f"checkpoint-{step}")
+        run_trainer(*resumed, tmp_path / "again", *callbacks, resume=checkpoint, **options)
+        assert same(resumed[0].state_dict(), model.state_dict())
+
+
+def test_trainer_says_when_its_end_or_best_checkpoint_is_within_the_ramp(tmp_path):
+    def said(ramp, scores, resume=None):
+        scores, each_step = (
+            iter(scores),
+            {"eval_strategy": "steps", "eval_steps": 1, "save_steps": 1},
+        )
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            run_trainer(
+                *pruned_bert("hook"),
+                tmp_path,
+                ProxCallback(ramp_steps=ramp),
+                resume=resume,
+                metrics=lambda _: {"score": next(scores)},
+                metric_for_best_model="score",
+                **each_step,
+            )
+        return [str(w.message).split()[1] for w in caught if "ramp" in str(w.message)]
+
+    assert said(4, [0, 1, 2, 3]) == ["ended", "best"]
+    assert said(2, [0, 0, 1, 0]) == []
+    assert said(2, [0], str(tmp_path / "checkpoint-3")) == []
+    assert said(2, [0, 1, 0, 0]) == ["best"]
+    assert said(2, [0], str(tmp_path / "checkpoint-3")) == ["best"]

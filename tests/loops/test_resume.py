@@ -11,7 +11,9 @@ CASES = [(kind, *loader) for kind in [*OURS, "hook"] for loader in LOADERS]
 # Of the calls after each step and each epoch: an epoch's last batch, its end, and mid-epoch.
 STOPS = (3, 4, 6)
 
-pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore:.*set_vital")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:torch.distributed is", "ignore:.*set_vital", "ignore:.*read ahead"
+)
 
 
 @pytest.fixture(scope="module")

@@ -67,7 +67,7 @@ def test_an_own_prox_is_kept_from_the_constructor(kind):
 def test_foreign_checkpoints_change_nothing(kind):
     job = Job(kind, latent=True).train(1)
     before, newer = job.snapshot(), job.snapshot()[1]
-    newer["param_groups"][-1]["format_version"] = 2
+    newer["param_groups"][-1]["format_version"] += 1
     wider = nn.Sequential(nn.Linear(4, 9), nn.Linear(9, 3))
     for state, message in [
         (newer, "upgrade"),

@@ -1,5 +1,6 @@
 import copy
 import pickle
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -8,7 +9,16 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torch_proxas as px
-from tests.support import OURS, Job, assert_models_close, every_kind, mlp, recursive_kinds, same
+from tests.support import (
+    OURS,
+    Job,
+    assert_models_close,
+    build,
+    every_kind,
+    mlp,
+    recursive_kinds,
+    same,
+)
 
 
 @recursive_kinds
@@ -29,20 +39,109 @@ def test_previous_point_first_current_point_last(kind):
     assert same(seen, [points[i] for i in (0, 0, 1, 1, 2)]) and len(hooks) == 3
 
 
-@pytest.mark.parametrize("kind", OURS)
-def test_stale_gradients_and_zero_grad_make_no_difference(kind):
+@every_kind
+@pytest.mark.parametrize("set_to_none", [False, True])
+def test_a_closure_may_clear_earlier_gradients(kind, set_to_none):
     job = Job(kind)
     job.anchor()
-    for step, batch in enumerate(job.loader):
+    for batch in job.loader:
         job.backward(batch)
 
-        def closure(step=step, batch=batch):
-            if step % 2:
-                job.optimizer.zero_grad(set_to_none=False)
-            job.backward(batch)
+        def closure(batch=batch):
+            loss = job.loss(batch)
+            job.model.zero_grad(set_to_none)
+            loss.backward()
 
         job.optimizer.step(closure)
     assert_models_close(job.model, Job(kind).train(1).model, 0)
+
+
+@every_kind
+def test_a_closure_need_never_call_zero_grad(kind):
+    job = Job(kind)
+    job.anchor()
+    for batch in job.loader:
+        job.optimizer.step(lambda batch=batch: job.backward(batch))
+    assert_models_close(job.model, Job(kind).train(1).model, 0)
+
+
+@pytest.mark.parametrize("kind", ["sgd", "hook"])
+def test_earlier_gradients_count_as_in_sgd(kind):
+    x = torch.zeros(1, requires_grad=True)
+    optimizer = build(kind, [x], 1.0, px.L1(0.5))
+    (2 * x).backward()
+    optimizer.step(lambda: (3 * x).backward())
+    assert x.item() == -4.5
+
+
+@recursive_kinds
+@pytest.mark.parametrize("steps", [0, 1])
+def test_earlier_gradients_cannot_be_replayed(kind, steps):
+    job = Job(kind)
+    job.anchor()
+    batch = next(iter(job.loader))
+    for _ in range(steps):
+        job.step(batch)
+    job.backward(batch)
+    before = copy.deepcopy([job.snapshot(), [p.grad for p in job.model.parameters()]])
+    with pytest.raises(RuntimeError, match="inside the closure"):
+        job.optimizer.step(lambda: job.backward(batch))
+    assert same([job.snapshot(), [p.grad for p in job.model.parameters()]], before)
+
+
+@every_kind
+def test_a_closure_without_a_loss_skips_its_batch(kind):
+    job = Job(kind, latent=True, momentum=0.9)
+    job.anchor()
+    with pytest.warns(UserWarning, match="backward") if kind != "hook" else nullcontext():
+        job.optimizer.step(lambda: None)
+    for batch in job.loader:
+        job.step(batch)
+        job.optimizer.step(lambda: None)
+    assert same(job.snapshot(), Job(kind, latent=True, momentum=0.9).train(1).snapshot())
+
+
+@pytest.mark.parametrize("kind", ["sgd", "hook"])
+def test_a_disabled_scaler_takes_a_closure(kind):
+    x = torch.zeros(1, requires_grad=True)
+    torch.amp.GradScaler("cpu", enabled=False).step(build(kind, [x], 1.0, px.L1(0.5)), x.backward)
+    assert x.item() == -0.5
+
+
+def time_first(rows):
+    return nn.utils.rnn.pad_sequence(rows)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"batch_size": 4, "collate_fn": time_first},
+        {"batch_size": 4, "collate_fn": time_first, "num_workers": 1, "persistent_workers": True},
+        {"batch_sampler": [[0], [1, 2, 3, 4]], "collate_fn": time_first},
+        {"batch_size": 3, "collate_fn": lambda rows: {"x": time_first(rows), "s": torch.ones(9)}},
+        {"batch_size": 3, "collate_fn": lambda rows: torch.stack(rows * 7)},
+    ],
+)
+def test_an_anchor_counts_examples_whatever_their_layout(options):
+    x = torch.zeros(1, requires_grad=True)
+    optimizer = px.ProxSARAH_AS([x], 1.0)
+    loader = DataLoader([torch.full((6,), i**2.0) for i in range(5)], **options)
+    list(loader)
+    optimizer.anchor(
+        lambda b: (x * (b["x"] if isinstance(b, dict) else b)).mean().backward(), loader
+    )
+    optimizer.step(x.backward)
+    assert x.item() == pytest.approx(-6)
+
+
+@pytest.mark.filterwarnings("ignore:the closure has left")
+def test_an_anchor_leaves_out_skipped_batches():
+    x = torch.zeros(1, requires_grad=True)
+    optimizer = px.ProxSPIDER_AS([x], 1.0)
+    batches = torch.tensor([[2.0], [torch.nan], [4.0]])
+    optimizer.anchor(lambda b: None if b.isnan() else (x * b).backward(), list(batches))
+    optimizer.step(x.backward)
+    assert x.item() == -3
 
 
 def test_an_ordinary_loader_anchors_by_batch_length(float64):

@@ -48,7 +48,7 @@ def test_clip_grad_norm_between_backward_and_step(kind, float64):
 
 
 @every_kind
-@pytest.mark.parametrize("prox", [px.L1(0.3), px.Sparsity(0.5)])
+@pytest.mark.parametrize("prox", [px.L1(0.1), px.Sparsity(0.5)])
 def test_latent_weights_by_hand(kind, prox, device):
     model = torch.nn.Linear(4, 3, bias=False).to(device)
     job = Job(
@@ -63,14 +63,15 @@ def test_latent_weights_by_hand(kind, prox, device):
     )
     job.anchor_loader = px.weighted_loader(job.data, px.FullSampler(24, 24))
     torch.nn.init.normal_(model.weight, std=0.1)
-    z, velocity = model.weight.detach().clone(), 0
+    z, velocity, step_sum = model.weight.detach().clone(), 0, 0
     job.anchor()
     for t, batch in enumerate(job.loader, 1):
         (grad,) = reference.gradient(job, model, batch)
         velocity = 0.5 * velocity + torch.where(model.weight == 0, grad / 2, grad) + 0.1 * z
         z = z - 0.1 * velocity
+        step_sum += 0.1 * sum(0.5**age for age in range(t))
         job.step(batch)
-        torch.testing.assert_close(model.weight.detach(), prox.prox(z, 0.1 * t))
+        torch.testing.assert_close(model.weight.detach(), prox.prox(z, step_sum))
     assert (model.weight == 0).any()
 
 

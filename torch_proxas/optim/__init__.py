@@ -1,6 +1,7 @@
 """The three optimizers, the prox hook and their companions."""
 
 from ._hook import ProxHandle, attach_prox
+from ._project import project
 from ._ramp import Ramp
 from ._random_iterate import RandomIterate
 from ._recursive import ProxSARAH_AS, ProxSPIDER_AS
@@ -14,4 +15,5 @@ __all__ = [
     "Ramp",
     "RandomIterate",
     "attach_prox",
+    "project",
 ]

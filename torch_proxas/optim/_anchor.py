@@ -1,7 +1,8 @@
 """The average gradient over many batches."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -9,8 +10,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .._draw import find_draw
 from .._tensors import local, widened, working_dtype
+from ._batch_weights import weighted_batches
 from ._update import Directions
 
 
@@ -23,24 +24,31 @@ def average_gradient(
     """The average loss, and this rank's part of each parameter's average gradient."""
     owners = () if module is None else module.modules()
     ddp = next((m for m in owners if isinstance(m, DistributedDataParallel)), None)
+    # With these options, DDP's bookkeeping breaks if gradients are cleared under no_sync.
+    syncs = ddp is not None and (ddp.static_graph or ddp.find_unused_parameters)
     sums = {id(p): torch.zeros_like(local(p), dtype=working_dtype(p.dtype)) for p in params}
     loss_sum: Tensor | None = None
-    total = 0
-    with contextlib.nullcontext() if ddp is None else ddp.no_sync():
-        for batch in batches:
-            weight = _weight(batch)
-            loss, found = evaluate(batch)
-            if found:
-                grads = [local(grad) for grad in found.values()]
-                torch._foreach_add_([sums[key] for key in found], grads, alpha=weight)
+    seen = total = 0
+    with contextlib.nullcontext() if ddp is None or syncs else ddp.no_sync():
+        for weight, batch in weighted_batches(batches):
+            # Ranks' batches may differ in size, so the weight goes in before DDP averages.
+            with _scaled_gradients(params if syncs else [], weight):
+                loss, found = evaluate(batch)
+            seen += 1
+            if not found:
+                continue
+            grads = [local(grad) for grad in found.values()]
+            torch._foreach_add_([sums[key] for key in found], grads, alpha=1 if syncs else weight)
             if loss is not None:
                 weighted = weight * widened(torch.as_tensor(loss).detach())
                 loss_sum = weighted if loss_sum is None else loss_sum + weighted
             total += weight
-    if total == 0:
+    if not seen:
         raise ValueError("anchor got no batches; pass a loader, not an iterator that is used up")
+    if not total:
+        raise RuntimeError("the closure left no gradient for any batch; it must call backward()")
     sampler: Any = getattr(batches, "batch_sampler", None)
-    if not getattr(sampler, "_is_random", True) and total != len(sampler):
+    if not getattr(sampler, "_is_random", True) and seen != len(sampler):
         raise RuntimeError(
             "the anchor's FullSampler was resumed in mid-pass and gave only part of the data; "
             "call anchor again, and leave that sampler out of checkpoints"
@@ -53,35 +61,17 @@ def average_gradient(
     return loss_sum, list(sums.values())
 
 
+@contextlib.contextmanager
+def _scaled_gradients(params: list[Tensor], factor: int) -> Iterator[None]:
+    with contextlib.ExitStack() as hooks:
+        for p in params if factor != 1 else ():
+            hooks.enter_context(p.register_hook(functools.partial(torch.mul, other=factor)))
+        yield
+
+
 def _average_across_ranks_(sums: list[Tensor], total: int, group: Any) -> None:
     parts = [x.flatten().to(sums[0].device) for x in (*sums, sums[0].new_full((1,), total))]
     flat = torch.cat(parts)
     dist.all_reduce(flat, group=group)
     for x, average in zip(sums, (flat / flat[-1]).split([len(p) for p in parts]), strict=False):
         x.copy_(average.view(x.shape))
-
-
-def _weight(batch: Any) -> int:
-    """A batch with a Draw estimates the whole mean by itself; any other counts by its length."""
-    if find_draw(batch) is not None:
-        return 1
-    length = _length(batch)
-    if length is None:
-        raise ValueError(
-            f"anchor cannot tell how many examples a {type(batch).__name__} batch holds; "
-            "use weighted_loader(dataset, FullSampler(len(dataset), batch_size))"
-        )
-    return length
-
-
-def _length(batch: Any) -> int | None:
-    if shape := getattr(batch, "shape", None):
-        return shape[0]
-    if isinstance(batch, Mapping):
-        batch = list(batch.values())
-    if not isinstance(batch, list | tuple):
-        return None
-    if all(isinstance(part, str | bytes | int | float) for part in batch):
-        return len(batch)
-    lengths = {length for length in map(_length, batch) if length is not None}
-    return lengths.pop() if len(lengths) == 1 else None

@@ -1,4 +1,4 @@
-"""What the three optimizers share: options, state, evaluation and checkpoints."""
+"""What the three optimizers share: options, evaluation and checkpoints."""
 
 import contextlib
 from collections.abc import Callable
@@ -8,28 +8,96 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._callers import called_from
 from .._checks import real
-from ..prox._base import as_penalty
+from .._refusals import refuse_flat_shards, refuse_under_zero_redundancy
 from ..prox._codec import is_custom
-from ._checkpoint import copied_buffers, pack_group, unpack_groups
-from ._projection import Group, start_group, step_size, trainable, warn_of_empty_layers
+from ._buffers import hand_over
+from ._checkpoint import (
+    check_momentum,
+    labels,
+    pack_group,
+    unpack_buffers,
+    unpack_groups,
+    upgrade_pickled_,
+)
+from ._closure import check_skipped_batch
+from ._empty_layers import warn_of_empty_layers
+from ._group import ProxGroup, step_size
+from ._progress import Entries
 from ._rollback import undone_on_error
-from ._update import Directions, buffer, clipped, gradients, update_group_
-
-LIGHTNING = ("lightning.", "pytorch_lightning.")
-ZERO = "torch.distributed.optim.zero_redundancy_optimizer"
+from ._update import Directions, clipped, gradients, update_group_
 
 
 class ProxOptimizer(torch.optim.Optimizer):
     # The name in checkpoints, which a user's subclass keeps.
     _kind: str
+    # Parameter-sized buffers besides momentum and latent weights.
+    _own_buffers: tuple[str, ...] = ()
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         self._check_options(defaults)
         super().__init__(params, defaults)
 
-    def _check_options(self, options: Group) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for entries in self.param_groups:
+            if "format_version" not in entries:
+                upgrade_pickled_(entries, self.state, self._kind)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, with options of their own if they are to differ."""
+        super().add_param_group(dict(param_group))
+        try:
+            self._start(self.param_groups[-1])
+        except BaseException:
+            self.param_groups.pop()
+            raise
+        # Distributed checkpoint takes a trial step if it finds no state.
+        self._allocate()
+
+    def state_dict(self) -> dict[str, Any]:
+        """The whole state, a ramp's included, as tensors and plain values, but no custom prox."""
+
+        def pack(_: Any, state_dict: dict[str, Any]) -> None:
+            for packed, entries in zip(state_dict["param_groups"], self.param_groups, strict=True):
+                packed.update(pack_group(entries, self._kind))
+
+        self._allocate()
+        with self.register_state_dict_post_hook(pack, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Continue from `state_dict()`. A checkpoint that does not fit changes nothing."""
+        state: dict[Tensor, Any] = {}
+        proxes: list[Any] = []
+
+        # As hooks, these run after a user's pre-hooks and before their post-hooks.
+        def take(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
+            options = self.defaults.keys() - {"differentiable"}
+            groups = unpack_groups(saved, self.param_groups, self._kind, options)
+            for stored, entries in zip(saved["param_groups"], self.param_groups, strict=True):
+                for key, p in zip(stored["params"], entries["params"], strict=True):
+                    state[p] = unpack_buffers(p, saved["state"].get(key, {}), stored)
+            check_momentum(saved["param_groups"], state)
+            # torch deep-copies the groups, but a user's prox must stay the same object.
+            proxes.extend(entries.pop("prox") for entries in groups)
+            return {"state": {}, "param_groups": groups}
+
+        def put(_: Any) -> None:
+            self.state.update(state)
+            for entries, prox in zip(self.param_groups, proxes, strict=True):
+                entries["prox"] = prox
+
+        with (
+            self.register_load_state_dict_pre_hook(take),
+            self.register_load_state_dict_post_hook(put, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def _prox_groups(self) -> list[ProxGroup]:
+        return [ProxGroup(entries, self.state, i) for i, entries in enumerate(self.param_groups)]
+
+    def _check_options(self, options: Entries) -> None:
         lr = step_size(options["lr"])
         if not isinstance(options["lr"], Tensor):
             options["lr"] = lr
@@ -38,51 +106,65 @@ class ProxOptimizer(torch.optim.Optimizer):
         if options["max_grad_norm"] is not None:
             options["max_grad_norm"] = real("max_grad_norm", options["max_grad_norm"], above=0)
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add parameters, with options of their own if they are to differ."""
-        super().add_param_group(dict(param_group))
-        group = self.param_groups[-1]
-        try:
-            self._check_options(group)
-            start_group(group, len(self.param_groups) - 1)
-            self._start(group)
-        except BaseException:
-            self.param_groups.pop()
-            raise
-
-    def _start(self, group: Group) -> None:
-        if len(set(map(id, group["params"]))) < len(group["params"]):
+    def _start(self, entries: Entries) -> None:
+        self._check_options(entries)
+        first, group = self._prox_groups()[0], self._prox_groups()[-1]
+        if len(set(map(id, group.params))) < len(group.params):
             raise ValueError("a parameter is listed twice; list tied weights once")
-        if (
-            group["prox"] is not None
-            and as_penalty(group["prox"])._couples_tensors
-            and called_from(ZERO)
-        ):
-            raise ValueError(
-                "ZeroRedundancyOptimizer would rank each share of the weights alone; "
-                "use Sparsity(..., per_tensor=True), or attach_prox on the wrapper"
+        group.start(beside=first if group.index else None)
+        entries.update(labels(self._kind))
+        if group.penalty is not None and group.penalty._couples_tensors:
+            refuse_under_zero_redundancy(
+                ValueError(
+                    "ZeroRedundancyOptimizer would rank each share of the weights alone; "
+                    "use Sparsity(..., per_tensor=True), or attach_prox on the wrapper"
+                )
             )
-        # Distributed checkpoint takes a trial step if it finds no state, and loads in place.
-        names = self._buffer_names(group)
-        for p in group["params"]:
-            self.state[p] = {}
-            for name in names if p.requires_grad else ():
-                buffer(self.state, p, name)
+        if entries["max_grad_norm"] is not None:
+            refuse_under_zero_redundancy(
+                ValueError(
+                    "under ZeroRedundancyOptimizer, max_grad_norm would clip each share of the "
+                    "gradient alone; call clip_grad_norm_ before the step instead"
+                )
+            )
 
-    def _buffer_names(self, group: Group) -> list[str]:
-        wanted = {"momentum_buffer": group["momentum"], "latent": group["latent"]}
-        return [name for name, on in wanted.items() if on]
+    def _allocate(self) -> None:
+        """Give each parameter the buffers that its options call for; schedulers change those."""
+        self._follow_parameters()
+        for group in self._prox_groups():
+            group.allocate(*self._own_buffers, *["momentum_buffer"] * bool(group["momentum"]))
+
+    def _follow_parameters(self) -> None:
+        params = {id(p): p for entries in self.param_groups for p in entries["params"]}
+        if gone := [p for p in self.state if id(p) not in params]:
+            if new := [p for p in params.values() if p not in self.state]:
+                hand_over(self.state, gone, new)
+            for p in gone:
+                self.state.pop(p, None)
 
     def _trainable(self) -> list[Tensor]:
-        return [p for group in self.param_groups for p in trainable(group)]
+        return [p for entries in self.param_groups for p in entries["params"] if p.requires_grad]
 
     def _clear_gradients(self) -> None:
-        for group in self.param_groups:
-            for p in group["params"]:
+        for entries in self.param_groups:
+            for p in entries["params"]:
                 p.grad = None
 
+    def _begin_step(self) -> list[ProxGroup]:
+        """Refuse what cannot work, then catch up with whatever changed since the last step."""
+        groups = self._prox_groups()
+        for group in groups:
+            step_size(group["lr"])
+            group.check()
+            if group["max_grad_norm"] is not None:
+                refuse_flat_shards(group.params, "max_grad_norm")
+        self._follow_parameters()
+        for group in groups:
+            group.follow_model()
+        return groups
+
     def _evaluate(self, closure: Callable[[], Any], params: list[Tensor]) -> tuple[Any, Directions]:
-        """Run a closure and take its gradients, leaving none behind."""
+        """Run a closure and take the gradients, leaving none behind."""
         try:
             with torch.enable_grad():
                 loss = closure()
@@ -90,43 +172,17 @@ class ProxOptimizer(torch.optim.Optimizer):
         finally:
             self._clear_gradients()
         if params and not found:
-            raise RuntimeError(
-                "the closure left no gradient on this optimizer's parameters; "
-                "it must compute the loss and call loss.backward()"
-            )
+            check_skipped_batch(loss, has_stepped=self._prox_groups()[0].steps_taken > 0)
         return loss, found
 
-    def _update(self, directions: Directions) -> None:
-        groups = self.param_groups
+    def _update(self, groups: list[ProxGroup], directions: Directions) -> None:
         rates = [step_size(group["lr"]) for group in groups]
         directions = clipped(groups, directions)
         # Only a user's prox can fail halfway.
         may_fail = any(is_custom(group["prox"]) for group in groups)
-        with undone_on_error(groups, self.state) if may_fail else contextlib.nullcontext():
+        guard = undone_on_error(self.param_groups, self.state)
+        with guard if may_fail else contextlib.nullcontext():
             for group, lr in zip(groups, rates, strict=True):
-                update_group_(group, self.state, directions, lr)
-        for index, group in enumerate(groups):
-            warn_of_empty_layers(group, index)
-
-    def state_dict(self) -> dict[str, Any]:
-        """The state as tensors and plain values. A user's own prox is not stored."""
-        state = super().state_dict()
-        for packed, group in zip(state["param_groups"], self.param_groups, strict=True):
-            packed.update(pack_group({**packed, "params": group["params"]}, self._kind))
-        return state
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Continue from `state_dict()`. A checkpoint that does not fit changes nothing."""
-        required = self.defaults.keys() - {"differentiable"}
-        groups = unpack_groups(state_dict, self.param_groups, self._kind, required)
-        state = {
-            p: copied_buffers(p, state_dict["state"].get(key, {}))
-            for saved, group in zip(groups, self.param_groups, strict=True)
-            for key, p in zip(saved["params"], group["params"], strict=True)
-        }
-        # torch deep-copies the groups, but a user's prox must stay the same object.
-        bare = [{**group, "prox": None} for group in groups]
-        super().load_state_dict({"state": {}, "param_groups": bare})
-        self.state.update(state)
-        for group, saved in zip(self.param_groups, groups, strict=True):
-            group["prox"] = saved["prox"]
+                update_group_(group, directions, lr)
+        for group in groups:
+            warn_of_empty_layers(group)

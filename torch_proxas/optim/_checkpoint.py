@@ -1,4 +1,4 @@
-"""Checkpoints of optimizers and hooks: tensors and plain values, checked before use.
+"""Parameter groups as plain values, checked before use.
 
 Everything but tensors lives in the groups, because torch.distributed.checkpoint keeps nothing
 else.
@@ -8,14 +8,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._checks import check_stamp, stamp
-from .._tensors import is_sharded, write_whole_
+from .._tensors import has_values
 from ..prox._codec import decode, encode
-from ._projection import Group
-from ._update import buffer
+from ._buffers import SIGNATURE, State, copied_buffers
+from ._progress import FORMAT_1_KEYS, KEYS, Entries, Progress
 
 
 def shapes_of(params: Iterable[Tensor]) -> str:
@@ -37,21 +36,32 @@ def check_shapes(saved: str, params: Iterable[Tensor]) -> None:
         )
 
 
-def pack_group(group: Group, kind: str) -> Group:
+def labels(kind: str) -> Entries:
+    """Keys that a live group needs too: a flattened checkpoint restores no others."""
+    return {**stamp(kind), "shapes": None}
+
+
+def pack_group(group: Entries, kind: str) -> Entries:
     """All of a group but its parameters."""
     # Schedulers can leave NumPy scalars, which weights_only=True refuses.
     packed = {k: v.item() if isinstance(v, np.generic) else v for k, v in group.items()}
+    for key, value in Progress(packed).stored().items():
+        if isinstance(value, Tensor):
+            value = float(value) if has_values(value) else 0.0
+        packed[key] = value
     shapes = shapes_of(packed.pop("params"))
     return {**packed, **stamp(kind), "prox": encode(group["prox"]), "shapes": shapes}
 
 
 def unpack_groups(
-    state_dict: Mapping[str, Any], groups: Sequence[Group], kind: str, keys: Iterable[str]
-) -> list[Group]:
+    state_dict: Mapping[str, Any], groups: Sequence[Entries], kind: str, options: Iterable[str]
+) -> list[Entries]:
     """The saved options and counters of each group, once all of them are known to fit."""
     saved_groups = state_dict.get("param_groups") or [state_dict]
     for saved in saved_groups:
-        check_stamp(saved, kind, [*keys, "shapes", "strength", "step_sum", "steps_taken"])
+        check_stamp(saved, kind)
+        keys = FORMAT_1_KEYS if saved["format_version"] == 1 else KEYS
+        check_stamp(saved, kind, [*options, "shapes", *keys])
     if len(saved_groups) != len(groups):
         raise ValueError(
             f"the checkpoint has {len(saved_groups)} parameter groups, not {len(groups)}; "
@@ -60,20 +70,39 @@ def unpack_groups(
     unpacked = []
     for saved, group in zip(saved_groups, groups, strict=True):
         check_shapes(saved["shapes"], group["params"])
-        options = {k: v for k, v in saved.items() if k not in ("shapes", *stamp(kind))}
-        unpacked.append({**options, "prox": decode(saved["prox"], group["prox"])})
+        counters = Progress(group).resumed(saved, saved["format_version"])
+        prox = decode(saved["prox"], group["prox"])
+        unpacked.append({**saved, **counters, **labels(kind), "prox": prox})
     return unpacked
 
 
-@torch.no_grad()
-def copied_buffers(p: Tensor, saved: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Private copies on the parameter's device. torch's loader would round them to its dtype."""
-    copies: dict[Tensor, dict[str, Tensor]] = {p: {}}
-    for name, value in saved.items():
-        check_shapes(shapes_of([value]), [p])
-        target = buffer(copies, p, name)
-        if is_sharded(value):
-            target.copy_(value)
-        else:
-            write_whole_(target, value.to(target.device))
-    return copies[p]
+def check_momentum(saved_groups: Sequence[Entries], state: State) -> None:
+    """A flattened checkpoint is cut down to the buffers that the optimizer had when it loaded."""
+    moving = any(g["format_version"] > 1 and Progress(g).has_momentum for g in saved_groups)
+    if moving and not any("momentum_buffer" in buffers for buffers in state.values()):
+        raise ValueError(
+            "the checkpoint was trained with momentum, but came without its momentum buffers; "
+            "give the optimizer's constructor a momentum above 0, and load again"
+        )
+
+
+def unpack_buffers(p: Tensor, saved: Mapping[str, Any], saved_group: Entries) -> dict[str, Tensor]:
+    buffers = copied_buffers(p, saved)
+    if saved_group["format_version"] == 1:
+        _upgrade_buffers_(buffers, saved_group)
+    return buffers
+
+
+def upgrade_pickled_(group: Entries, state: State, kind: str) -> None:
+    """Bring up to date a group of an optimizer that was pickled whole, in format 1."""
+    group.update(Progress(group).resumed(group, 1), **labels(kind))
+    for p in group["params"]:
+        _upgrade_buffers_(state.get(p, {}), group)
+
+
+def _upgrade_buffers_(buffers: dict[str, Tensor], group: Entries) -> None:
+    # Format 1 had none. One that is here is left over from a partial distributed load.
+    buffers.pop(SIGNATURE, None)
+    if group.get("steps_since_anchor") == 0 and "previous" in buffers:
+        # It did not keep the anchor's point. No weight counts as having moved from NaN.
+        buffers["previous"].fill_(float("nan"))

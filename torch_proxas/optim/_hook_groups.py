@@ -1,28 +1,29 @@
 """Decide which parameters a hook covers, with which prox and whose step size."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..prox._base import as_penalty
-from ..prox._separable import Separable
-from ._base import ProxOptimizer
-from ._projection import Group, start_group
+from ..prox._codec import decode
+from ._attachment import Attachment
+from ._hook_state import slots_of
+from ._progress import Entries
 
 
 def hook_groups(
-    optimizer: torch.optim.Optimizer, prox: Any, params: Iterable[Any] | None, options: Group
-) -> list[Group]:
+    attachment: Attachment, prox: Any, params: Iterable[Any] | None, options: Entries
+) -> list[Entries]:
     """One group per penalty and optimizer group; a global constraint spans optimizer groups."""
-    if isinstance(optimizer, ProxOptimizer):
-        raise TypeError(f"{type(optimizer).__name__} has its own prox; pass it prox=... instead")
-    sources = {id(p): i for i, group in enumerate(optimizer.param_groups) for p in group["params"]}
-    groups: dict[Any, Group] = {}
+    slots = slots_of(attachment.optimizer.param_groups)
+    groups: dict[Any, Entries] = {}
     seen = set()
-    for name, p, chosen in _requests(optimizer.param_groups if params is None else params, prox):
-        if id(p) not in sources:
+    for name, p, chosen in _requests(
+        _offered(attachment, prox) if params is None else params, prox
+    ):
+        if id(p) not in slots:
             raise ValueError(
                 f"params holds a tensor of shape {tuple(p.shape)} that the optimizer does not "
                 "train; pass only the optimizer's own parameters"
@@ -30,24 +31,33 @@ def hook_groups(
         if chosen is None or id(p) in seen:
             continue
         seen.add(id(p))
-        source = sources[id(p)]
+        source = slots[id(p)][0]
         key = id(chosen), None if as_penalty(chosen)._couples_tensors else source
         group = groups.setdefault(key, {**options, "prox": chosen, "source": source, "params": []})
         group["params"].append(p)
         group.setdefault("param_names", []).append(name)
     if not groups:
         raise ValueError("attach_prox has nothing to act on; pass a prox and some parameters")
-    for index, group in enumerate(groups.values()):
+    for group in groups.values():
         if None in group["param_names"]:
             del group["param_names"]
-        start_group(group, index)
-        if group["per_coordinate"]:
-            _check_per_coordinate(optimizer, group)
-    for group in optimizer.param_groups:
-        # The handle stores these. Left here, they would break torch.load(weights_only=True).
-        if any(id(p) in seen for p in group["params"]) and group.get("prox") is not None:
-            del group["prox"]
+        _warn_of_repeat(attachment, group)
     return list(groups.values())
+
+
+def _offered(attachment: Attachment, prox: Any) -> Iterator[Entries]:
+    """The optimizer's groups. A `prox` there that an earlier hook used yields to the argument."""
+    decoded: dict[str, Any] = {}
+    for source, entries in enumerate(attachment.optimizer.param_groups):
+        own = entries.get("prox")
+        is_spent = own is not None and attachment.spent.get(source) is own
+        # Text is what an optimizer without a hook makes of a hooked one's checkpoint.
+        if (is_spent or isinstance(own, str)) and (prox is not None or attachment.hooks):
+            yield {**entries, "prox": prox}
+        elif isinstance(own, str):
+            yield {**entries, "prox": decoded.setdefault(own, decode(own, None))}
+        else:
+            yield entries
 
 
 def _requests(entries: Any, prox: Any) -> Iterator[tuple[str | None, Tensor, Any]]:
@@ -62,14 +72,13 @@ def _requests(entries: Any, prox: Any) -> Iterator[tuple[str | None, Tensor, Any
             yield name, p, prox
 
 
-def _check_per_coordinate(optimizer: torch.optim.Optimizer, group: Group) -> None:
-    if not isinstance(optimizer, torch.optim.Adam | torch.optim.AdamW):
-        raise ValueError(
-            f"per_coordinate=True needs Adam or AdamW; drop it for {type(optimizer).__name__}"
-        )
-    if not isinstance(group["prox"], Separable):
-        raise ValueError(
-            f"per_coordinate=True needs an elementwise penalty; drop it for {group['prox']!r}"
-        )
-    if group["fused"]:
-        raise ValueError("per_coordinate=True has no fused kernel; drop one of the two options")
+def _warn_of_repeat(attachment: Attachment, new: Entries) -> None:
+    for group in attachment.current_groups():
+        if group["prox"] == new["prox"] and set(map(id, group.params)) & set(
+            map(id, new["params"])
+        ):
+            warnings.warn(
+                f"{new['prox']!r} is already attached to these parameters, and will now act "
+                "twice in each step; call remove() on the earlier handle",
+                stacklevel=4,
+            )

@@ -42,6 +42,7 @@ class RandomIterate:
         self._kept = clone_all(self._params)
         self._candidate: list[Tensor] | None = None
         self._count = self._index = 0
+        self._is_void = False
         self._hooks = [
             optimizer.register_step_pre_hook(self._before),
             optimizer.register_step_post_hook(self._after),
@@ -96,12 +97,13 @@ class RandomIterate:
             raise RuntimeError(
                 "parameters were added; remove() this RandomIterate and make another"
             )
+        self._is_void = is_void_step(optimizer)
         # Held apart until the step succeeds; this happens about log T times in T steps.
         wins = np.random.default_rng([self._count, self._seed]).integers(self._count + 1) == 0
         self._candidate = clone_all(self._params) if wins else None
 
     def _after(self, optimizer: Any, args: Any, kwargs: Any) -> None:
-        if not is_void_step(optimizer):
+        if not self._is_void:
             self._count += 1
             if self._candidate is not None:
                 self._kept, self._index = self._candidate, self._count

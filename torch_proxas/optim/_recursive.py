@@ -8,15 +8,25 @@ import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from .._callers import called_from
 from .._checks import share
-from .._tensors import clone_all, copy_all_, is_sharded, local, sharded_like
+from .._refusals import refuse_flat_shards, refuse_misused_closure, refuse_under_zero_redundancy
+from .._tensors import (
+    clone_all,
+    copy_all_,
+    has_values,
+    is_sharded,
+    local,
+    sharded_like,
+    whole,
+)
 from ..prox._base import Prox
 from ._anchor import average_gradient
-from ._base import LIGHTNING, ZERO, ProxOptimizer
-from ._projection import Group
+from ._base import ProxOptimizer
+from ._buffers import buffer
+from ._closure import earlier_gradients_refused
+from ._progress import Entries
 from ._rollback import ForwardEffects
-from ._update import Directions, buffer
+from ._update import Directions
 
 _ALTERNATIVES = "use bf16 autocast in a loop that passes a closure, ProxSGD_AS, or attach_prox"
 
@@ -24,6 +34,7 @@ _ALTERNATIVES = "use bf16 autocast in a loop that passes a closure, ProxSGD_AS, 
 class RecursiveOptimizer(ProxOptimizer):
     # Makes GradScaler hand every step to us, so that we can refuse it by name.
     _step_supports_amp_scaling = True
+    _own_buffers = ("estimate", "previous")
 
     def __init__(
         self,
@@ -40,11 +51,12 @@ class RecursiveOptimizer(ProxOptimizer):
         max_grad_norm: float | None = None,
         fused: bool = False,
     ) -> None:
-        if called_from(ZERO):
-            raise TypeError(
+        refuse_under_zero_redundancy(
+            TypeError(
                 f"ZeroRedundancyOptimizer would move only its share of the weights to the previous "
                 f"point; use {self._kind} with DDP or FSDP2, or use ProxSGD_AS"
             )
+        )
         if not isinstance(module, nn.Module | None):
             raise TypeError(f"module must be the model, got {type(module).__name__}")
         self._module = module
@@ -57,17 +69,14 @@ class RecursiveOptimizer(ProxOptimizer):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_module": self._module}
 
-    def _check_options(self, options: Group) -> None:
+    def _check_options(self, options: Entries) -> None:
         super()._check_options(options)
         options["damping"] = share("damping", options["damping"])
 
-    def _start(self, group: Group) -> None:
-        super()._start(group)
+    def _start(self, entries: Entries) -> None:
+        super()._start(entries)
         # `anchored` marks the parameters that the estimate covers, and is empty without one.
-        group.update(anchored="", steps_since_anchor=0)
-
-    def _buffer_names(self, group: Group) -> list[str]:
-        return [*super()._buffer_names(group), "estimate", "previous"]
+        entries.update(anchored="", steps_since_anchor=0)
 
     def _buffers(self, params: list[Tensor], name: str) -> list[Tensor]:
         return [local(buffer(self.state, p, name)) for p in params]
@@ -83,6 +92,7 @@ class RecursiveOptimizer(ProxOptimizer):
         if not callable(closure) or not isinstance(batches, Iterable):
             raise TypeError("call anchor(closure, loader), where closure(batch) runs backward()")
         params = self._trainable()
+        refuse_flat_shards(params, self._kind)
         effects = ForwardEffects(params, self._module)
         self._clear_gradients()
 
@@ -94,7 +104,9 @@ class RecursiveOptimizer(ProxOptimizer):
         except BaseException:
             effects.restore()
             raise
+        self._allocate()
         copy_all_(self._buffers(params, "estimate"), average)
+        copy_all_(self._buffers(params, "previous"), params)
         for group in self.param_groups:
             group.update(anchored=_trainable_marks(group), steps_since_anchor=0)
         return loss
@@ -104,42 +116,68 @@ class RecursiveOptimizer(ProxOptimizer):
         """Evaluate one batch at the previous point, then at the current one, and take a step.
 
         The first step after an anchor evaluates once and uses V_0. Returns the current loss.
+        Gradients made before the closure cannot be replayed, so it must clear any that exist.
 
         Args:
             closure: Calls `backward()` on the loss of one fixed batch and returns that loss.
+                It skips the batch by returning None without a backward pass.
         """
         closure = self._checked(closure)
-        params = self._trainable()
-        weights = [local(p) for p in params]
-        current, effects = clone_all(weights), ForwardEffects(params, self._module)
-        previous, stored = self._buffers(params, "previous"), self._buffers(params, "estimate")
-        self._clear_gradients()
+        groups, params = self._begin_step(), self._trainable()
+        current, effects = clone_all(list(map(local, params))), ForwardEffects(params, self._module)
         try:
-            if self.param_groups[0]["steps_since_anchor"] == 0:
-                loss, estimate = self._evaluate(closure, params)[0], stored
-            else:
-                self._move_(weights, previous)
-                found = self._evaluate(closure, params)[1]
-                estimate = list(torch._foreach_sub(stored, _dense(params, found)))
-                self._damp_(estimate)
-                self._move_(weights, current)
-                effects.restore()
-                loss, found = self._evaluate(closure, params)
-                torch._foreach_add_(estimate, _dense(params, found))
+            loss, estimate = self._estimate(closure, params, current, effects)
+            if estimate is None:
+                return loss
             estimate = [sharded_like(p, x) for p, x in zip(params, estimate, strict=True)]
-            self._update(dict(zip(map(id, params), estimate, strict=True)))
+            self._update(groups, dict(zip(map(id, params), estimate, strict=True)))
         except BaseException:
-            self._move_(weights, current)
+            self._move_(params, current)
             effects.restore()
             raise
         for p, point, direction in zip(params, current, estimate, strict=True):
             self.state[p].update(previous=sharded_like(p, point), estimate=direction)
-        for group in self.param_groups:
-            group["steps_since_anchor"] += 1
+        for entries in self.param_groups:
+            entries["steps_since_anchor"] += 1
         return loss
 
-    def _move_(self, weights: list[Tensor], point: list[Tensor]) -> None:
-        copy_all_(weights, point)
+    def _estimate(
+        self,
+        closure: Callable[[], Any],
+        params: list[Tensor],
+        current: list[Tensor],
+        effects: ForwardEffects,
+    ) -> tuple[Any, list[Tensor] | None]:
+        """The loss and V_t, or None for a skipped batch."""
+        stored, recurs = self._buffers(params, "estimate"), self._has_moved(params)
+        if recurs:
+            self._move_(params, self._buffers(params, "previous"))
+        with earlier_gradients_refused(params, self._kind) as check:
+            loss, found = self._evaluate(closure, params)
+            check(found)
+        if not recurs:
+            return loss, stored if found else None
+        estimate = list(torch._foreach_sub(stored, _dense(params, found))) if found else None
+        self._move_(params, current)
+        effects.restore()
+        loss, found = self._evaluate(closure, params)
+        if estimate is None or not found:
+            return loss, None
+        self._damp_(estimate)
+        torch._foreach_add_(estimate, _dense(params, found))
+        return loss, estimate
+
+    def _has_moved(self, params: list[Tensor]) -> bool:
+        """Since the anchor: by a step, or because something else wrote to the weights."""
+        if self.param_groups[0]["steps_since_anchor"]:
+            return True
+        if not all(map(has_values, params)):
+            return False
+        gaps = (whole((p - buffer(self.state, p, "previous")).abs().sum()) for p in params)
+        return bool(sum(gap.to(params[0].device) for gap in gaps) > 0)
+
+    def _move_(self, params: list[Tensor], point: list[Tensor]) -> None:
+        copy_all_(params, point)
         # Autocast's casts and FSDP's gathered weights would both hide the move.
         torch.clear_autocast_cache()
         if self._module is not None and any(map(is_sharded, self.param_groups[0]["params"])):
@@ -165,11 +203,7 @@ class RecursiveOptimizer(ProxOptimizer):
                 "optimizer.step(lambda: backward(batch)). If a framework calls step() for you "
                 f"(Lightning's 16-mixed, Hugging Face's Trainer), {_ALTERNATIVES}"
             )
-        if called_from(*LIGHTNING) and any(p.grad is not None for p in self._trainable()):
-            raise RuntimeError(
-                f"{self._kind} cannot replay gradients made before the closure; set "
-                "accumulate_grad_batches=1, and run every backward inside the closure"
-            )
+        refuse_misused_closure()
         if any(group["anchored"] != _trainable_marks(group) for group in self.param_groups):
             raise RuntimeError(
                 f"{self._kind} needs an anchor before its first step, and again after parameters "
@@ -178,7 +212,7 @@ class RecursiveOptimizer(ProxOptimizer):
         return closure
 
 
-def _trainable_marks(group: Group) -> str:
+def _trainable_marks(group: Entries) -> str:
     return "".join("1" if p.requires_grad else "0" for p in group["params"])
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from .._tensors import clone_all, copy_all_, local
-from ._projection import Group
-from ._update import State
+from ._buffers import State
+from ._progress import Entries
 
 
 class ForwardEffects:
@@ -44,7 +44,7 @@ class ForwardEffects:
 
 
 @contextlib.contextmanager
-def undone_on_error(groups: list[Group], state: State) -> Iterator[None]:
+def undone_on_error(groups: list[Entries], state: State) -> Iterator[None]:
     """Put weights, buffers and counters back if the block fails. Costs a copy of them all."""
     params = [p for group in groups for p in group["params"]]
     entries = {p: dict(state[p]) for p in params}

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._callers import called_from
-from .._wrappers import refuse_scaled_closure
+from .._refusals import refuse_misused_closure
 from ..prox._base import Prox
-from ._base import LIGHTNING, ProxOptimizer
+from ._base import ProxOptimizer
 from ._update import gradients
 
 
@@ -24,11 +23,12 @@ class ProxSGD_AS(ProxOptimizer):
         params: Parameters, or groups such as those from `param_groups`.
         lr: The step size.
         prox: A penalty, a function `(x, step) -> Tensor`, or None.
-        momentum: As in `torch.optim.SGD`, applied to the gradient estimate.
+        momentum: As in `torch.optim.SGD`, applied to the gradient estimate. It lengthens the
+            step, up to lr / (1 - momentum), and the prox gets that longer step.
         weight_decay: As in `torch.optim.SGD`; with `latent`, it decays the dense copy.
         latent: Step a dense copy and give the model its prox, so a pruned weight can return.
-            A penalty then gets the sum of all step sizes so far. The copy starts from the
-            weights at the first step and overrides later edits to them.
+            A penalty then gets the sum of all step sizes so far. The copy follows whatever
+            else writes to the weights.
         pruned_grad_scale: Multiplies the gradient of weights that are now zero. About 0.5
             steadies the mask at very high sparsity.
         max_grad_norm: Clip the gradient estimate to this norm, taken over all groups that set it.
@@ -72,21 +72,16 @@ class ProxSGD_AS(ProxOptimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Step with the present gradients, or with the closure's and return its loss."""
-        params = self._trainable()
+        """Step with the present gradients, to which a closure may add, and return its loss.
+
+        A step with a closure clears the gradients afterwards, and is skipped if there are none.
+        """
         if closure is None:
-            self._update(gradients(params))
+            self._update(self._begin_step(), gradients(self._trainable()))
             return None
-        refuse_scaled_closure()
-        if called_from(*LIGHTNING):
-            # Lightning clears gradients itself, and may have accumulated some already.
-            with torch.enable_grad():
-                loss = closure()
-            if directions := gradients(params):
-                self._update(directions)
-            self._clear_gradients()
-            return loss
-        self._clear_gradients()
-        loss, found = self._evaluate(closure, params)
-        self._update(found)
+        refuse_misused_closure()
+        groups = self._begin_step()
+        loss, found = self._evaluate(closure, self._trainable())
+        if found:
+            self._update(groups, found)
         return loss

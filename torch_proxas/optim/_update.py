@@ -1,36 +1,17 @@
 """The one update rule: x ← prox(x - lr · d), for any gradient estimate d."""
 
-from collections.abc import Iterable, Mapping, MutableMapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._tensors import Step, copy_all_, is_sharded, local, whole, widened, working_dtype
-from ._projection import Group, advance, project_, pruned_scales, trainable
+from .._tensors import Step, is_sharded, local, whole, widened
+from ._buffers import buffer
+from ._group import ProxGroup
 
-State = MutableMapping[Tensor, Any]
 # Keyed by id: hashing a tensor runs Python code.
 Directions = Mapping[int, Tensor]
-
-
-def buffer(state: State, p: Tensor, name: str) -> Tensor:
-    """A parameter-sized buffer: zeros at first, and following `p` to another device or dtype."""
-    entries = state[p]
-    dtype = p.dtype if name == "previous" else working_dtype(p.dtype)
-    found = entries.get(name)
-    if found is None or found.is_meta != p.is_meta:
-        found = entries[name] = torch.zeros_like(p, dtype=dtype, requires_grad=False)
-    elif found.device != p.device or found.dtype != dtype:
-        found = entries[name] = found.to(p.device, dtype)
-    return found
-
-
-def latent_weights(group: Group, state: State, params: list[Tensor]) -> list[Tensor]:
-    """The dense copies. They start from the weights at the first step, not at construction."""
-    new = [p for p in params if group["steps_taken"] == 0 or "latent" not in state[p]]
-    copy_all_([buffer(state, p, "latent") for p in new], new)
-    return [buffer(state, p, "latent") for p in params]
 
 
 def gradients(params: Iterable[Tensor]) -> dict[int, Tensor]:
@@ -48,13 +29,13 @@ def gradients(params: Iterable[Tensor]) -> dict[int, Tensor]:
     return found
 
 
-def clipped(groups: list[Group], directions: Directions) -> Directions:
+def clipped(groups: list[ProxGroup], directions: Directions) -> Directions:
     """Scale directions down by their joint norm over the groups that set `max_grad_norm`."""
     limits = {
         id(p): group["max_grad_norm"]
         for group in groups
         if group["max_grad_norm"] is not None
-        for p in group["params"]
+        for p in group.params
         if id(p) in directions
     }
     if not limits:
@@ -69,22 +50,20 @@ def clipped(groups: list[Group], directions: Directions) -> Directions:
     return {**directions, **scaled}
 
 
-def update_group_(group: Group, state: State, directions: Directions, lr: Step) -> None:
+def update_group_(group: ProxGroup, directions: Directions, lr: Step) -> None:
     """Step one group. As in SGD, a parameter without a direction rests, but it takes the prox."""
-    params = trainable(group)
-    weights = (
-        latent_weights(group, state, params) if group["latent"] else list(map(widened, params))
-    )
+    params = group.trainable
+    weights = group.open(params)
     moving = [(p, w) for p, w in zip(params, weights, strict=True) if id(p) in directions]
     if moving:
         moved, targets = [p for p, _ in moving], [local(w) for _, w in moving]
         d: Any = [local(directions[id(p)]) for p in moved]
         if group["pruned_grad_scale"] != 1:
-            d = torch._foreach_mul(pruned_scales(moved, group["pruned_grad_scale"]), d)
+            d = torch._foreach_mul(group.pruned_scales(moved), d)
         if group["weight_decay"]:
             d = torch._foreach_add(list(map(widened, d)), targets, alpha=group["weight_decay"])
         if group["momentum"]:
-            velocity = [local(buffer(state, p, "momentum_buffer")) for p in moved]
+            velocity = [local(buffer(group.state, p, "momentum_buffer")) for p in moved]
             torch._foreach_mul_(velocity, group["momentum"])
             torch._foreach_add_(velocity, d)
             d = velocity
@@ -92,4 +71,6 @@ def update_group_(group: Group, state: State, directions: Directions, lr: Step) 
             torch._foreach_sub_(targets, torch._foreach_mul(list(map(widened, d)), lr))
         else:
             torch._foreach_add_(targets, d, alpha=-lr)
-    project_(group, params, weights, advance(group, lr))
+    step = group.effective_step(lr, group["momentum"])
+    group.project(params, weights, group.count_step(step, cumulative=group["latent"]))
+    group.sign()

@@ -46,6 +46,16 @@ class Penalty:
         """Whether the prox of one tensor depends on the others in its group."""
         return False
 
+    @property
+    def _is_constraint(self) -> bool:
+        """Whether the prox maps onto a fixed set, whatever the step."""
+        return False
+
+    @property
+    def _projection(self) -> "Penalty":
+        """Of a constraint: the form whose prox is the nearest point of that set."""
+        return self
+
     def _check(self, x: Tensor, name: str) -> None:
         """Refuse a tensor that this penalty cannot act on."""
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
 from torch import Tensor
@@ -49,6 +49,14 @@ class Sparsity(BuiltIn):
     @property
     def _couples_tensors(self) -> bool:
         return not self.per_tensor
+
+    @property
+    def _is_constraint(self) -> bool:
+        return True
+
+    @property
+    def _projection(self) -> "Sparsity":
+        return replace(self, softness=0.0)
 
     def _zeros(self, size: int, strength: float = 1.0) -> int:
         # The margin keeps 0.07 · 100 = 7.000000000000001 from becoming 8.
@@ -103,6 +111,10 @@ class NM(BuiltIn):
     def __post_init__(self) -> None:
         m = integer("m", self.m, 1)
         self._set(m=m, n=integer("n", self.n, 1, m))
+
+    @property
+    def _is_constraint(self) -> bool:
+        return True
 
     def _check(self, x: Tensor, name: str) -> None:
         if x.ndim == 0 or x.shape[_input_dim(x)] % self.m:

@@ -1,7 +1,7 @@
 """Lift a penalty from elements to whole slices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -42,6 +42,14 @@ class Group(BuiltIn):
     @property
     def _couples_tensors(self) -> bool:
         return self._inner._couples_tensors
+
+    @property
+    def _is_constraint(self) -> bool:
+        return self._inner._is_constraint
+
+    @property
+    def _projection(self) -> "Group":
+        return replace(self, penalty=self._inner._projection)
 
     def _check(self, x: Tensor, name: str) -> None:
         if not -x.ndim <= self.dim < x.ndim:

@@ -35,6 +35,10 @@ class Quantize(Separable):
             raise ValueError(f"levels must be one or more finite numbers, got {self.levels!r}")
         self._set(lam=real("lam", self.lam, finite=False), levels=levels)
 
+    @property
+    def _is_constraint(self) -> bool:
+        return math.isinf(self.lam)
+
     def _nearest(self, x: Tensor) -> Tensor:
         nearest = torch.full_like(x, self.levels[0])
         for low, high in itertools.pairwise(self.levels):

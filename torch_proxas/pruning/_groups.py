@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from .._refusals import refuse_flat_shards
 from ..prox._base import Prox, as_penalty
 
 
@@ -36,6 +37,7 @@ def param_groups(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"param_groups needs the model itself, got {type(model).__name__}")
+    refuse_flat_shards(model.parameters(), "param_groups")
     every_name = list(model.named_parameters(remove_duplicate=False))
     excluded = set()
     for prefix in [exclude] if isinstance(exclude, str) else exclude:

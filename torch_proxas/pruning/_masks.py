@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from .._tensors import local
+from .._tensors import is_sharded, local
 from .._wrappers import unwrapped
 from ._groups import named_weights
 
@@ -65,15 +65,22 @@ def freeze_mask(model: nn.Module, optimizer: torch.optim.Optimizer) -> _FrozenMa
             local(p).masked_fill_(local(zero).to(p.device), 0)
 
     hooks = [unwrapped(optimizer).register_step_post_hook(zero_again)]
+    # Masked gradients also keep pruned weights out of clipping norms and optimizer statistics.
     for p, zero in pruned:
-        if p.requires_grad:
-            # Also keeps pruned weights out of clipping norms and optimizer statistics.
+        if p.requires_grad and is_sharded(p):
+            # FSDP2 sets the gradient of a shard itself, and runs only this kind of hook.
+            hooks.append(p.register_post_accumulate_grad_hook(functools.partial(_mask_, zero)))
+        elif p.requires_grad:
             hooks.append(p.register_hook(functools.partial(_masked, zero)))
     return _FrozenMask(hooks)
 
 
 def _masked(zero: Tensor, grad: Tensor) -> Tensor:
     return grad * ~zero.to(grad.device)
+
+
+def _mask_(zero: Tensor, p: Any) -> None:
+    p.grad = _masked(zero, p.grad)
 
 
 def _silenced_entries(model: nn.Module) -> list[tuple[Tensor, Tensor]]:

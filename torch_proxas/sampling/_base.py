@@ -70,7 +70,7 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
         self._ranks = Ranks(rank, world_size, process_group)
         self._seed_is_default = seed is None
         self._seed = self._ranks.default_seed() if seed is None else integer("seed", seed, 0)
-        self._cursor = 0
+        self._cursor = self._first_of_loop = 0
         self._resuming = False
         # Set by weighted_loader when its workers run ahead of the training loop.
         self._consumed: int | None = None
@@ -194,6 +194,7 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
         self._watch.start_loop(len(steps), self._ranks.size)
         self._agree()
         self._resuming, self._consumed = False, None
+        self._first_of_loop = steps.start
         self._enter(steps.start // self._steps)
         return steps
 

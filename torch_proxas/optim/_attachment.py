@@ -1,0 +1,222 @@
+"""All the prox hooks of one optimizer, and how they keep up with it."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch.optim import Optimizer
+
+from .._wrappers import layers
+from ..prox._base import as_penalty
+from ..prox._codec import encode
+from ._buffers import SIGNATURE
+from ._checkpoint import check_shapes, shapes_of
+from ._group import ProxGroup
+from ._hook_checkpoint import PREFIX, TEXT, has_torch_layout, key_of, merge_, split
+from ._hook_state import HookState, Slot
+from ._hook_step import HookStep
+from ._interception import Commit, intercept, listener_of
+from ._progress import Entries
+
+
+def attachment_of(optimizer: Any) -> "Attachment | None":
+    return listener_of(layers(optimizer)[-1])
+
+
+class Attachment(HookStep):
+    def __init__(self, optimizer: Optimizer) -> None:
+        super().__init__(optimizer)
+        self.hooks: list[HookState] = []
+        # The `prox` of each of the optimizer's groups, when last seen.
+        self._declared: dict[int, Any] = {}
+        # Those that a hook has used up, so that a later hook can ask for another.
+        self.spent: dict[int, Any] = {}
+        self._loaded_early = _loaded_early(optimizer)
+
+    def add(self, hook: HookState, wrapper: Any) -> None:
+        """Start serving a hook whose groups have been checked."""
+        if not self.hooks:
+            self._declared = {}
+        for layer in layers(wrapper):
+            intercept(layer, self, innermost=layer is self.optimizer)
+        self._take_up(hook)
+        self.hooks.append(hook)
+        for source, entries in enumerate(self.optimizer.param_groups):
+            if isinstance(entries.get("prox"), str):
+                entries["prox"] = next((g["prox"] for g in self._groups_from(source)), None)
+            self._declared.setdefault(source, entries.get("prox"))
+            if any(g["prox"] is entries.get("prox") for g in self._groups_from(source)):
+                self.spent[source] = entries.get("prox")
+        self._show_keys()
+
+    def remove(self, hook: HookState) -> None:
+        if hook in self.hooks:
+            self.hooks.remove(hook)
+            self._show_keys()
+
+    def current_groups(self) -> list[ProxGroup]:
+        for hook in self.hooks:
+            hook.follow_parameters(self.optimizer.param_groups)
+        if self.hooks:
+            self._follow_declared()
+        return [group for hook in self.hooks for group in hook.groups]
+
+    def after_any_step(self) -> None:
+        self._loaded_early = None
+        self._show_state_keys(stepped=True)
+
+    def load(self, commits: list[Commit]) -> None:
+        """Put staged checkpoints in place, and their penalties in the optimizer's groups."""
+        shown = {
+            source: entries
+            for source, prox in self._declared.items()
+            for entries in self._groups_from(source)
+            if prox is not None and entries["prox"] is prox
+        }
+        for commit in commits:
+            commit()
+        for source, entries in shown.items():
+            self.optimizer.param_groups[source]["prox"] = entries["prox"]
+            self._declared[source] = self.spent[source] = entries["prox"]
+
+    def add_to_checkpoint(self, optimizer: Any, state_dict: Any) -> None:
+        if has_torch_layout(state_dict, self.optimizer.param_groups):
+            self.current_groups()
+            hooks = [(hook.state_dict(), _slots(hook)) for hook in self.hooks]
+            merge_(state_dict, hooks, shapes_of(self.all_params()) if hooks else "")
+
+    def take_from_checkpoint(self, state_dict: Any) -> tuple[Any, Commit]:
+        if not has_torch_layout(state_dict, self.optimizer.param_groups):
+            return state_dict, lambda: None
+        self.current_groups()
+        rest, added = split(state_dict)
+        commits = self._staged(added) if added and self.hooks else []
+        before = [dict(entries) for entries in self.optimizer.param_groups]
+        for packed in rest["param_groups"]:
+            packed.pop("prox", None)
+
+        def commit() -> None:
+            for entries, old in zip(self.optimizer.param_groups, before, strict=True):
+                entries.update({"prox": old["prox"]} if "prox" in old else {})
+            self.load(commits)
+            self._show_keys()
+
+        return rest, commit
+
+    def _groups_from(self, source: int) -> list[Entries]:
+        return [
+            entries
+            for hook in self.hooks
+            for entries, slots in zip(hook.entries, hook.slots, strict=True)
+            if any(slot[0] == source for slot in slots)
+        ]
+
+    def _staged(self, added: dict[str, Any]) -> list[Commit]:
+        check_shapes(added["shapes"], self.all_params())
+        if list(map(_layout, added["hooks"])) != [_layout_of(hook) for hook in self.hooks]:
+            _warn(
+                "the checkpoint's prox hooks cover other parameters than this optimizer's, so "
+                "their state was not loaded. To resume, call attach_prox as the saved run did"
+            )
+            return []
+        pairs = list(zip(self.hooks, added["hooks"], strict=True))
+        commits = [hook.stage(saved) for hook, saved in pairs]
+        if any(not hook.groups[0].steps_taken and not _agrees(hook, s) for hook, s in pairs):
+            _warn(
+                "the checkpoint's prox replaces the one given to attach_prox, as its lr does. "
+                "For a new prox, load first and call attach_prox afterwards"
+            )
+        return commits
+
+    def _take_up(self, hook: HookState) -> None:
+        """Resume a hook that is attached only after its optimizer was loaded."""
+        saved_hooks = self._loaded_early["hooks"] if self._loaded_early else []
+        for saved in saved_hooks[len(self.hooks) : len(self.hooks) + 1]:
+            if _layout(saved) == _layout_of(hook) and _agrees(hook, saved):
+                hook.stage(saved)()
+
+    def _follow_declared(self) -> None:
+        """Setting `prox` in one of the optimizer's groups sets it for the hooks there."""
+        declared = {i: entries.get("prox") for i, entries in enumerate(self.optimizer.param_groups)}
+        changed = [i for i, prox in declared.items() if prox is not self._declared.get(i)]
+        updates = []
+        for source in changed:
+            prox = declared[source]
+            if prox is not None and not self._groups_from(source):
+                _warn(
+                    f"the prox of parameter group {source} has no effect, as no hook covers that "
+                    "group; call attach_prox(optimizer, None, [group]) for it"
+                )
+            for entries in self._groups_from(source):
+                sources = [i for i in declared if any(e is entries for e in self._groups_from(i))]
+                _check_new_prox(prox, [declared[i] for i in sources], sources)
+                self.check(ProxGroup({**entries, "prox": prox}, {}, source))
+                updates.append((source, entries))
+        for source, entries in updates:
+            entries["prox"] = self.spent[source] = declared[source]
+        self._declared = declared
+
+    def _show_keys(self) -> None:
+        """A flattened checkpoint restores only the keys that the live optimizer has."""
+        self.optimizer.param_groups[0].pop(TEXT, None)
+        self.optimizer.param_groups[0].update({TEXT: None} if self.hooks else {})
+        for entries in self.optimizer.state.values():
+            for key in [k for k in entries if str(k).startswith(PREFIX)] if entries else ():
+                del entries[key]
+        if self.optimizer.state:
+            self._show_state_keys(stepped=False)
+
+    def _show_state_keys(self, *, stepped: bool) -> None:
+        """Never ahead of the optimizer, which takes an empty state as its cue to make its own."""
+        state, is_sgd = self.optimizer.state, self.sgd is not None
+        for number, hook in enumerate(self.hooks):
+            for group in filter(lambda group: group["latent"], hook.groups):
+                names = ["latent", SIGNATURE, *["step_sum"] * group["per_coordinate"]]
+                keys = [key_of(number, name) for name in names]
+                for p in group.trainable:
+                    own = state.get(p) or {}  # ZeRO leaves None for the shares of other ranks.
+                    if keys[0] not in own and (own or is_sgd or (stepped and p.grad is not None)):
+                        own.update({key: torch.empty(0) for key in keys})
+                        state[p] = own
+
+
+def _loaded_early(optimizer: Optimizer) -> Any:
+    """What hooks stored in a checkpoint that the optimizer loaded while it had none."""
+    groups = optimizer.param_groups
+    if not isinstance(groups[0].get(TEXT), str):
+        return None
+    keyed = [{**entries, "params": list(map(id, entries["params"]))} for entries in groups]
+    state = {id(p): dict(entries) for p, entries in optimizer.state.items()}
+    return split({"state": state, "param_groups": keyed})[1]
+
+
+def _slots(hook: HookState) -> list[Slot]:
+    return [slot for slots in hook.slots for slot in slots]
+
+
+def _layout_of(hook: HookState) -> tuple[Any, ...]:
+    return _slots(hook), [shapes_of(entries["params"]) for entries in hook.entries]
+
+
+def _layout(saved: dict[str, Any]) -> tuple[Any, ...]:
+    return list(map(tuple, saved["slots"])), [packed["shapes"] for packed in saved["param_groups"]]
+
+
+def _agrees(hook: HookState, saved: dict[str, Any]) -> bool:
+    return all(
+        (encode(entries["prox"]), entries["latent"]) == (packed["prox"], packed["latent"])
+        for entries, packed in zip(hook.entries, saved["param_groups"], strict=True)
+    )
+
+
+def _check_new_prox(prox: Any, others: list[Any], sources: list[int]) -> None:
+    is_free = prox is None or as_penalty(prox)._is_constraint
+    if len(sources) > 1 and (not is_free or any(other != prox for other in others)):
+        raise ValueError(
+            f"parameter groups {sources} share one global prox; give them all the same new "
+            "constraint, or remove() the hook and call attach_prox again"
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=3)

@@ -1,0 +1,166 @@
+"""The prox engine: what happens to one parameter group in a step, whoever moves its weights."""
+
+import itertools
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from .._checks import real, share
+from .._refusals import refuse_flat_shards
+from .._tensors import Step, copy_all_, local, on_host, widened
+from ..prox._base import Penalty, as_penalty
+from ..prox._separable import Separable
+from . import _latent
+from ._buffers import State, buffer
+from ._progress import Entries, Progress
+
+
+def step_size(lr: Any) -> Step:
+    """A checked float, or a 0-d tensor if reading it would stall a device."""
+    if isinstance(lr, Tensor) and not on_host(lr):
+        return lr.reshape(())
+    return real("lr", lr)
+
+
+class ProxGroup(Progress):
+    """A view of a group's dict and of its parameters' state.
+
+    A step is `check`, `follow_model`, `open`, a move of the weights that `open` gave, `project`
+    and `sign`. Only `check` can refuse, and it changes nothing.
+    """
+
+    def __init__(self, entries: Entries, state: State, index: int) -> None:
+        super().__init__(entries)
+        self.state, self.index = state, index
+
+    def __getitem__(self, option: str) -> Any:
+        return self._entries[option]
+
+    @property
+    def params(self) -> list[Tensor]:
+        return self._entries["params"]
+
+    @property
+    def trainable(self) -> list[Tensor]:
+        return [p for p in self.params if p.requires_grad]
+
+    @property
+    def penalty(self) -> Penalty | None:
+        return None if self["prox"] is None else as_penalty(self["prox"])
+
+    @property
+    def needs_step(self) -> bool:
+        """Whether the prox depends on the step size."""
+        return self.penalty is not None and not self.penalty._is_constraint
+
+    def name_of(self, position: int) -> str:
+        if "param_names" in self._entries:
+            return f"parameter {self['param_names'][position]!r}"
+        return f"parameter {position} of group {self.index}"
+
+    def start(self, beside: Progress | None = None) -> None:
+        """Check a new group's options and give it its counters."""
+        self._entries.update(
+            pruned_grad_scale=share("pruned_grad_scale", self["pruned_grad_scale"]),
+            latent=bool(self["latent"]),
+            fused=bool(self["fused"]),
+        )
+        for position, p in enumerate(self.params):
+            if p.requires_grad and not p.is_floating_point():
+                raise TypeError(f"{self.name_of(position)} is {p.dtype}; use real weights")
+        self.check()
+        super().start(beside)
+
+    def check(self) -> None:
+        """Refuse a prox that does not fit. Users may swap it, or thaw weights, between steps."""
+        penalty = self.penalty
+        if penalty is None or isinstance(penalty, Separable):
+            return
+        if self["fused"]:
+            raise ValueError(
+                f"fused=True needs a built-in elementwise penalty; drop it for {penalty!r}"
+            )
+        refuse_flat_shards(self.params, repr(penalty))
+        for position, p in enumerate(self.params):
+            if p.requires_grad:
+                penalty._check(p, self.name_of(position))
+
+    def allocate(self, *names: str) -> None:
+        """Make these buffers and the latent ones: distributed checkpoint loads only in place."""
+        for p in self.params:
+            self.state.setdefault(p, {})
+        for p in itertools.filterfalse(is_lazy, self.trainable):
+            for name in names:
+                buffer(self.state, p, name)
+            if self["latent"]:
+                _latent.allocate(self.state, p)
+
+    def follow_model(self) -> None:
+        """Drop the latent weights of whatever was overwritten or frozen since the last step."""
+        if not self["latent"] or not (params := self.trainable):
+            return
+        chosen = _latent.overwritten(self.state, params)
+        if self.needs_step:
+            # The sum of steps must start again too, and the whole group shares it.
+            kept = ~chosen.any()
+            self.scale_step_sum(float(kept) if on_host(kept) else kept.to(_sum_dtype(params)))
+            chosen = (~kept).expand_as(chosen)
+        _latent.restart_(self.state, params, chosen)
+
+    def pruned_scales(self, params: list[Tensor]) -> list[Tensor]:
+        """Per element, `pruned_grad_scale` where the weight is zero and 1 elsewhere."""
+        scales = torch._foreach_sign([widened(local(p)) for p in params])
+        torch._foreach_abs_(scales)
+        torch._foreach_mul_(scales, 1 - self["pruned_grad_scale"])
+        torch._foreach_add_(scales, self["pruned_grad_scale"])
+        return list(scales)
+
+    def open(self, params: list[Tensor]) -> list[Tensor]:
+        """The weights that a step moves, in at least float32: the dense ones, if latent."""
+        if not self["latent"] or not params:
+            return list(map(widened, params))
+        dense = [buffer(self.state, p, "latent") for p in params]
+        torch._foreach_add_(list(map(local, dense)), list(map(local, params)))
+        return dense
+
+    def project(self, params: list[Tensor], weights: list[Tensor], step: Step | None) -> None:
+        """Set `params` to the prox of the `weights` that `open` gave; without a step, to those."""
+        work, copies = list(params), []
+        for position, (p, moved) in enumerate(zip(params, weights, strict=True)):
+            if p.element_size() < 4:
+                work[position] = moved.clone() if self["latent"] else moved
+            elif moved is not p:
+                copies.append((p, moved))
+        copy_all_([p for p, _ in copies], [moved for _, moved in copies])
+        try:
+            if step is not None:
+                self._apply_(work, step)
+            rounded = [(p, w) for p, w in zip(params, work, strict=True) if w is not p]
+            copy_all_([p for p, _ in rounded], [w for _, w in rounded])
+        finally:
+            if self["latent"] and params:
+                torch._foreach_sub_(list(map(local, weights)), list(map(local, params)))
+        # An enclosing autocast would go on using its casts of the old weights.
+        torch.clear_autocast_cache()
+
+    def sign(self) -> None:
+        """Note the model's weights, so that `follow_model` can tell a later write."""
+        if self["latent"]:
+            frozen = [p for p in self.params if not p.requires_grad]
+            _latent.sign_(self.state, self.trainable, frozen)
+
+    def _apply_(self, tensors: list[Tensor], step: Step) -> None:
+        penalty = self.penalty
+        if penalty is None or not tensors:
+            return
+        if self["fused"] and isinstance(penalty, Separable):
+            penalty._apply_fused_(tensors, step, self.last_strength)
+        else:
+            penalty._apply_(tensors, step, self.last_strength)
+
+
+def _sum_dtype(params: list[Tensor]) -> torch.dtype:
+    """A long sum of small steps wants float64, which Apple's devices lack."""
+    return torch.float32 if params[0].is_mps else torch.float64

@@ -1,0 +1,94 @@
+"""The groups and tensors of one call of `attach_prox`."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torch import Tensor
+
+from .._checks import check_stamp, stamp
+from ._buffers import State, hand_over
+from ._checkpoint import pack_group, unpack_buffers, unpack_groups
+from ._group import ProxGroup
+from ._progress import Entries
+
+_KIND = "ProxHandle"
+_OPTIONS = ("prox", "latent", "pruned_grad_scale", "per_coordinate", "fused", "source")
+
+# The index of an optimizer's group, and a parameter's position in it.
+Slot = tuple[int, int]
+
+
+def slots_of(optimizer_groups: list[Entries]) -> dict[int, Slot]:
+    return {
+        id(p): (source, position)
+        for source, entries in enumerate(optimizer_groups)
+        for position, p in enumerate(entries["params"])
+    }
+
+
+class HookState:
+    def __init__(self, groups: list[Entries], optimizer_groups: list[Entries]) -> None:
+        self.entries = groups
+        self.state: State = defaultdict(dict)
+        where = slots_of(optimizer_groups)
+        self.slots = [[where[id(p)] for p in entries["params"]] for entries in groups]
+
+    @property
+    def groups(self) -> list[ProxGroup]:
+        return [ProxGroup(entries, self.state, i) for i, entries in enumerate(self.entries)]
+
+    @property
+    def params(self) -> list[Tensor]:
+        return [p for entries in self.entries for p in entries["params"]]
+
+    def follow_parameters(self, optimizer_groups: list[Entries]) -> None:
+        """Take over parameters that were put in the place of ours, as sharding does."""
+        for entries, slots in zip(self.entries, self.slots, strict=True):
+            old = entries["params"]
+            if list(map(id, _at(slots, optimizer_groups))) == list(map(id, old)):
+                continue
+            where = slots_of(optimizer_groups)
+            found = [where.get(id(p), slot) for p, slot in zip(old, slots, strict=True)]
+            new = _at(found, optimizer_groups)
+            hand_over(self.state, old, new)
+            slots[:] = found
+            entries.update(params=new, source=found[0][0])
+
+    def state_dict(self) -> dict[str, Any]:
+        for group in self.groups:
+            group.allocate(*["step_sum"] * (group["latent"] and group["per_coordinate"]))
+        return {
+            **stamp(_KIND),
+            "param_groups": [pack_group(entries, _KIND) for entries in self.entries],
+            "state": {str(i): dict(self.state[p]) for i, p in enumerate(self.params)},
+        }
+
+    def stage(self, saved: Mapping[str, Any]) -> Callable[[], None]:
+        """Check a `state_dict()`, and return the call that puts it in place."""
+        check_stamp(saved, _KIND, ["param_groups", "state"])
+        groups = unpack_groups(saved, self.entries, _KIND, _OPTIONS)
+        stored_in = [
+            stored
+            for stored, entries in zip(saved["param_groups"], self.entries, strict=True)
+            for _ in entries["params"]
+        ]
+        state = {
+            p: unpack_buffers(p, saved["state"].get(str(i), {}), stored)
+            for i, (p, stored) in enumerate(zip(self.params, stored_in, strict=True))
+        }
+
+        def commit() -> None:
+            self.state.update(state)
+            for entries, loaded in zip(self.entries, groups, strict=True):
+                entries.update(loaded, source=entries["source"])
+
+        return commit
+
+
+def _at(slots: list[Slot], groups: list[Entries]) -> list[Tensor]:
+    return [
+        groups[source]["params"][position]
+        for source, position in slots
+        if source < len(groups) and position < len(groups[source]["params"])
+    ]

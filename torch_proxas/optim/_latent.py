@@ -1,0 +1,115 @@
+"""Latent weights, stored as what the dense copy holds beyond the model: dense = weight + latent.
+
+So an edit to a weight is an edit to its dense copy. An edit that changes which weights are zero,
+or their signs, leaves the latent part meaningless. A signature of two numbers shows such an edit,
+however it was made, and without a read from the device.
+"""
+
+from collections import defaultdict
+from typing import Any
+
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .._tensors import copy_all_, is_sharded, local, on_host, summed_over_shards, widened
+from ..prox._blocks import cpu_block_size
+from ._buffers import SIGNATURE, State, buffer
+
+# Sums differ by about this much between thread counts and shardings.
+_ROUNDING = 1e-5
+
+# For each signature: its parameter's version when signed, and whether a write preceded that step.
+_versions: Any = WeakIdKeyDictionary()
+
+
+def allocate(state: State, p: Tensor) -> None:
+    if not _holds_dense_copy(state, p):
+        buffer(state, p, "latent")
+        buffer(state, p, SIGNATURE)
+
+
+def sign_(state: State, params: list[Tensor], frozen: list[Tensor]) -> None:
+    """Note the weights that a step leaves. A frozen one falls behind, and restarts on thawing."""
+    signatures = [buffer(state, p, SIGNATURE) for p in params]
+    if params:
+        copy_all_(signatures, list(_signatures(state, params).unbind()))
+    for p in frozen:
+        if SIGNATURE in state.get(p, ()):
+            state[p][SIGNATURE].fill_(-1)
+    for p, signature in zip(params, signatures, strict=True) if _has_replicas() else ():
+        _versions.setdefault(signature, [0, True])[0] = p._version
+
+
+def overwritten(state: State, params: list[Tensor]) -> Tensor:
+    """For each parameter, whether its latent part no longer belongs to it."""
+    if old := [p for p in params if _holds_dense_copy(state, p)]:
+        for p in old:
+            dense = local(buffer(state, p, "latent"))
+            # Format 1 left the copy at zero until a parameter's first step.
+            used = summed_over_shards(p, dense.count_nonzero()) > 0
+            dense.sub_(local(p)).mul_(used)
+        sign_(state, old, [])
+    now = _signatures(state, params)
+    then = torch.stack([buffer(state, p, SIGNATURE).to(now) for p in params])
+    changed = ~torch.isclose(now, then, rtol=_ROUNDING, atol=0).all(dim=1)
+    return changed.fill_(True) if _were_broadcast(state, params) else changed
+
+
+def restart_(state: State, params: list[Tensor], chosen: Tensor) -> None:
+    """Let the dense copies of the chosen parameters start again from the model."""
+    flags = chosen.tolist() if on_host(chosen) else chosen.unbind()
+    for p, flag in zip(params, flags, strict=True):
+        for name in () if flag is False else ("latent", "step_sum"):
+            if name in state[p]:
+                x = local(state[p][name])
+                x.zero_() if flag is True else x.masked_fill_(flag.to(x.device), 0)
+
+
+def _holds_dense_copy(state: State, p: Tensor) -> bool:
+    """As format 1 did. It converts at the next step, when the model is sure to be loaded too."""
+    return "latent" in state[p] and SIGNATURE not in state[p]
+
+
+def _signatures(state: State, params: list[Tensor]) -> Tensor:
+    rows = [_signature(local(p).detach(), local(buffer(state, p, "latent"))) for p in params]
+    table = torch.stack([row.to(rows[0].device) for row in rows])
+    layouts = defaultdict(list)
+    for position, p in enumerate(params):
+        if is_sharded(p):
+            layouts[p.device_mesh, p.placements].append(position)  # type: ignore[attr-defined]
+    for positions in layouts.values():
+        table[positions] = summed_over_shards(params[positions[0]], table[positions])
+    return table
+
+
+def _signature(x: Tensor, latent: Tensor) -> Tensor:
+    """The count of non-zeros, and the latent mass behind them, doubled where it opposes them."""
+    if x.is_cpu and x.numel() > cpu_block_size() and len(x) > 1:
+        rows = max(len(x) * cpu_block_size() // x.numel(), 1)
+        return torch.stack(list(map(_signature, x.split(rows), latent.split(rows)))).sum(dim=0)
+    signs = widened(x).sign()
+    mass = F.leaky_relu_(signs * latent, -2.0).sum()
+    return torch.stack([signs.abs_().sum(), mass])
+
+
+def _has_replicas() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+def _were_broadcast(state: State, params: list[Tensor]) -> bool:
+    """Whether all were written once, as `DDP.join` does, and not as a habit of every step.
+
+    The rank that was the source sees no change of value, but must restart with the others.
+    """
+    if not _has_replicas() or any(map(is_sharded, params)):
+        return False
+    notes = [_versions.get(state[p][SIGNATURE]) for p in params]
+    if None in notes:
+        return False
+    written = all(p._version == note[0] + 1 for p, note in zip(params, notes, strict=True))
+    habit = notes[0][1]
+    notes[0][1] = written
+    return written and not habit

@@ -1,0 +1,131 @@
+"""How far a parameter group has come: its counters, its momentum and its ramp."""
+
+from typing import Any
+
+from .._tensors import Step
+
+Entries = dict[str, Any]
+
+_RAMP = {"ramp_steps": 0, "ramp_position": 0, "ramp_is_automatic": False}
+_FRESH = {
+    "steps_taken": 0,
+    # With latent weights, the sum of the prox steps since they last started from the model.
+    "step_sum": 0.0,
+    # The velocity that a constant gradient of 1 would have by now.
+    "momentum_gain": 0.0,
+    "matches_momentum": True,
+    # The ramp's share in the last step.
+    "strength": 1.0,
+    # Set by loading, until the next step or ramp.
+    "restored": False,
+    **_RAMP,
+}
+KEYS = tuple(_FRESH)
+FORMAT_1_KEYS = ("steps_taken", "step_sum", "strength")
+
+
+class Progress:
+    """The only reader and writer of the counters. They stay in the group's dict, which is the
+    one thing that checkpoints, copies and wrappers of an optimizer are all sure to carry."""
+
+    def __init__(self, entries: Entries) -> None:
+        self._entries = entries
+
+    def start(self, beside: "Progress | None" = None) -> None:
+        """Begin at zero. A group that joins a run takes the ramp and objective of another."""
+        self._entries.update(_FRESH)
+        for key in () if beside is None else (*_RAMP, "matches_momentum"):
+            self._entries[key] = beside._entries[key]  # type: ignore[union-attr]
+        self._entries["strength"] = self.strength
+
+    @property
+    def steps_taken(self) -> int:
+        return self._entries["steps_taken"]
+
+    @property
+    def step_sum(self) -> Step:
+        return self._entries["step_sum"]
+
+    def scale_step_sum(self, factor: Step) -> None:
+        self._entries["step_sum"] = self.step_sum * factor
+
+    def count_step(self, step: Step, *, cumulative: bool) -> Step:
+        """Count a step of this length, and return the step that the prox gets."""
+        entries = self._entries
+        entries.update(steps_taken=self.steps_taken + 1, strength=self.strength, restored=False)
+        entries["ramp_position"] += entries["ramp_is_automatic"]
+        if cumulative:
+            step = entries["step_sum"] = self.step_sum + step
+        return step
+
+    def effective_step(
+        self, lr: Step, momentum: float, dampening: float = 0.0, nesterov: bool = False
+    ) -> Step:
+        """How far this step moves a weight whose gradient has always been -1.
+
+        At a stationary point the gradient is constant, so a prox with this step undoes the move.
+        """
+        if not momentum:
+            return lr
+        gain = momentum * self._entries["momentum_gain"] + 1 - dampening
+        self._entries["momentum_gain"] = gain
+        if not self._entries["matches_momentum"]:
+            return lr
+        return lr * (1 + momentum * gain if nesterov else gain)
+
+    @property
+    def has_momentum(self) -> bool:
+        return bool(self._entries["momentum_gain"])
+
+    def start_momentum(self, gain: float) -> None:
+        self._entries["momentum_gain"] = gain
+
+    @property
+    def ramp(self) -> tuple[int, int]:
+        """The position on the ramp and its length, which is 0 without one."""
+        return self._entries["ramp_position"], self._entries["ramp_steps"]
+
+    @property
+    def strength(self) -> float:
+        """The share of the penalty that the next step applies."""
+        return _cubic(*self.ramp)
+
+    @property
+    def last_strength(self) -> float:
+        return self._entries["strength"]
+
+    def set_ramp(self, position: int, steps: int, *, automatic: bool = False) -> None:
+        """An automatic ramp moves with every step; another only when it is set again."""
+        self._entries.update(
+            ramp_position=position, ramp_steps=steps, ramp_is_automatic=automatic, restored=False
+        )
+        if not self.steps_taken:
+            self._entries["strength"] = self.strength
+
+    def start_ramp(self, steps: int, *, automatic: bool = False, position: int = 0) -> None:
+        """Begin a ramp, or take up the same one from a checkpoint that was just loaded."""
+        if self._entries["restored"] and self.ramp[1] == steps:
+            position = self.ramp[0]
+        self.set_ramp(position, steps, automatic=automatic)
+
+    def stored(self) -> Entries:
+        return {**{key: self._entries[key] for key in KEYS}, "restored": False}
+
+    def resumed(self, saved: Entries, version: int) -> Entries:
+        """The counters after loading `saved`. A checkpoint without a ramp leaves ours in place."""
+        if version == 1:
+            kept = {key: saved[key] for key in FORMAT_1_KEYS}
+            # Format 1 ignored momentum in the prox, and its runs keep that objective.
+            saved = {**_FRESH, **kept, "matches_momentum": False}
+        entries = {**{key: saved[key] for key in KEYS}, "restored": bool(saved["ramp_steps"])}
+        if not saved["ramp_steps"]:
+            entries.update({key: self._entries.get(key, _RAMP[key]) for key in _RAMP})
+        position, steps = Progress(entries).ramp
+        if version == 1 and saved["steps_taken"] and _cubic(position, steps) != saved["strength"]:
+            # It held the ramp's next strength, but not its position.
+            entries["ramp_position"] = round(steps * (1 - (1 - saved["strength"]) ** (1 / 3)))
+        return entries
+
+
+def _cubic(position: int, steps: int) -> float:
+    return 1 - (1 - position / steps) ** 3 if position < steps else 1.0
