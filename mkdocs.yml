@@ -11,6 +11,7 @@ nav:
   - The paper: paper.md
   - Benchmarks: benchmarks.md
   - Adding a penalty or sampler: extending.md
+  - Upgrading: upgrading.md
   - Architecture: architecture.md
   - API reference: api.md
 plugins:

@@ -1,6 +1,7 @@
 """One of everything that users store. As a script, it writes the fixtures of a new format.
 
-Fixtures of a released format are never rewritten.
+Add --results if the format of result files has changed too. Fixtures of a released format
+are never rewritten.
 """
 
 import os
@@ -41,7 +42,7 @@ def advance(job, parts, steps):
         parts["ramp"].step()
 
 
-def write(folder):
+def write_checkpoints(folder):
     folder.mkdir()
     for kind in CASES:
         job, parts = build(kind)
@@ -55,6 +56,9 @@ def write(folder):
         job.sampler.seek(2)
         advance(job, parts, 2)
         torch.save(job.train(1).model.state_dict(), folder / f"{kind}.continued.pt")
+
+
+def write_results(folder):
     run(["compare", "--out", str(folder), "--budget", "1.2", "--seeds", "1"])
     (folder / "curves.png").unlink()
     with tempfile.TemporaryDirectory() as scratch:
@@ -66,4 +70,6 @@ def write(folder):
 
 
 if __name__ == "__main__":
-    write(Path(sys.argv[1]))
+    write_checkpoints(Path(sys.argv[1]))
+    if "--results" in sys.argv:
+        write_results(Path(sys.argv[1]))

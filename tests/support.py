@@ -159,3 +159,11 @@ def torchrun(ranks, *arguments, cwd=ROOT):
     return python(
         "-m", "torch.distributed.run", *launch, "--local-addr=127.0.0.1", *arguments, cwd=cwd
     )
+
+
+def end_rank():
+    """Exit without Python's shutdown. Models, meshes and frameworks keep the process group and
+    its threads alive, and one that frees a tensor during that shutdown aborts the process."""
+    torch.distributed.barrier()
+    sys.stdout.flush()
+    os._exit(0)

@@ -45,4 +45,12 @@ def test_frameworks(script, tmp_path):
 
 
 def test_torchrun(tmp_path):
-    assert KEPT in torchrun(2, EXAMPLES / "with_torchrun.py", cwd=tmp_path).stdout
+    # A thread of the process group that outlives the script aborts the exit now and then.
+    (tmp_path / "launch.py").write_text(
+        "import glob, runpy, sys\n"
+        f"sys.path.insert(0, {str(EXAMPLES)!r})\n"
+        "kept = runpy.run_module('with_torchrun')\n"
+        "names = [open(path).read() for path in glob.glob('/proc/self/task/*/comm')]\n"
+        "assert not any('gloo' in name for name in names), names\n"
+    )
+    assert KEPT in torchrun(2, "launch.py", cwd=tmp_path).stdout

@@ -86,9 +86,9 @@ def steered_penalty(model: nn.Module, run: Run, steps: int) -> Built:
     group, ramp = optimizer.param_groups[0], _ramp_steps(run, steps)
 
     def after_step() -> None:
-        latent = [optimizer.state[p]["latent"] for p in group["params"]]
-        t = _threshold(latent, run, group["steps_taken"] / ramp)
-        step = group["step_sum"] + group["lr"]
+        dense = [p + optimizer.state[p]["latent"] for p in group["params"]]
+        t = _threshold(dense, run, group["steps_taken"] / ramp)
+        step = group["step_sum"] + group["lr"] * (group["momentum"] * group["momentum_gain"] + 1)
         group["prox"] = {
             "l0": px.L0(t**2 / (2 * step)),
             "lhalf": px.LHalf((t / 1.5) ** 1.5 / step),

@@ -7,7 +7,7 @@ import torch
 from accelerate import Accelerator
 from accelerate.optimizer import AcceleratedOptimizer
 
-from tests.support import OURS, Job, mlp, same
+from tests.support import OURS, Job, end_rank, mlp, same
 
 if __name__ == "__main__":
     torch.set_default_dtype(torch.float64)
@@ -42,4 +42,4 @@ if __name__ == "__main__":
         assert same(job.snapshot()[0], before[0])
     if accelerator.is_main_process:
         torch.save(models, sys.argv[1])
-    accelerator.end_training()
+    end_rank()

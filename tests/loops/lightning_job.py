@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_proxas as px
-from tests.support import OURS, Job, mlp
+from tests.support import OURS, Job, end_rank, mlp
 from torch_proxas.lightning import ProxCallback
 
 RAMP, EPOCHS = 7, 3
@@ -70,3 +70,4 @@ if __name__ == "__main__":
         fit(job("sgd"), devices=2, strategy="ddp", use_distributed_sampler=True)
     if torch.distributed.get_rank() == 0:
         torch.save(models, sys.argv[1])
+    end_rank()

@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torch_proxas as px
 from tests.loops.ranks import KINDS, WRAPS
-from tests.support import OURS, Job, build, mlp
+from tests.support import OURS, Job, build, end_rank, mlp
 
 DDP_OPTIONS = ["static_graph", "find_unused_parameters"]
 
@@ -155,8 +155,7 @@ def main(path):
         results.update({("rewound", kind): rewound(kind, sharded) for kind in KINDS})
         results["frozen"] = frozen_gradient()
     torch.save(results, f"{path}-{dist.get_rank()}")
-    dist.barrier()
-    dist.destroy_process_group()
+    end_rank()
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 
 import torch_proxas as px
-from tests.support import OURS, Job, mlp
+from tests.support import OURS, Job, end_rank, mlp
 
 PROXES = {
     "mcp": px.MCP(0.1),
@@ -159,8 +159,7 @@ def main(folder):
                 results[wrap, kind, prox] = job.result()
                 results["empty"] = results.get("empty", 0) + job.empty_draws
     torch.save(results, folder / f"{dist.get_world_size()}-{dist.get_rank()}.pt")
-    dist.barrier()
-    dist.destroy_process_group()
+    end_rank()
 
 
 if __name__ == "__main__":

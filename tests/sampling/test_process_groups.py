@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 
 import torch_proxas as px
-from tests.support import python
+from tests.support import end_rank, python
 
 GROUPS = [[0, 2], [1, 3]]
 
@@ -45,8 +45,7 @@ def job(rank, folder):
     with pytest.raises(RuntimeError, match="process_group"):
         by_hand.update_scores([0], [2.0])
     torch.save(seen, folder / f"{rank}.pt")
-    dist.barrier()
-    dist.destroy_process_group()
+    end_rank()
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="the ranks are forked, to import torch once")

@@ -43,7 +43,7 @@ def merge_(state_dict: Any, hooks: list[tuple[dict[str, Any], list[Slot]]], shap
             if ours:
                 home = state_dict["state"]
                 home = home if home.get(index) else state_dict.setdefault(_SPARE, {})
-                home[index] = {**home.get(index, {}), **ours}
+                home[index] = {**_without_ours(home.get(index, {})), **ours}
         described.append({**saved, "slots": slots})
     if described and state_dict["state"]:
         # Once one parameter has state, distributed checkpoint wants an entry for each.

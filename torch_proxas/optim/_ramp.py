@@ -33,7 +33,8 @@ class Ramp:
     def __init__(self, optimizer_or_handle: torch.optim.Optimizer | ProxHandle, steps: int) -> None:
         target, steps = optimizer_or_handle, integer("steps", steps, 1)
         # Handles stay valid after remove(), so a loop may go on calling `step`.
-        self._owners = ([] if isinstance(target, ProxHandle) else handles_of(target)) or [target]
+        handles = [] if isinstance(target, ProxHandle) else handles_of(target)
+        self._owners: list[Any] = [*handles] or [target]
         for group in self._groups():
             group.start_ramp(steps)
 
