@@ -17,6 +17,7 @@ from ._hook_state import HookState, Slot
 from ._hook_step import HookStep
 from ._interception import Commit, intercept, listener_of
 from ._progress import Entries
+from ._regroup import regrouped
 
 
 def attachment_of(optimizer: Any) -> "Attachment | None":
@@ -86,6 +87,7 @@ class Attachment(HookStep):
             merge_(state_dict, hooks, shapes_of(self.all_params()) if hooks else "")
 
     def take_from_checkpoint(self, state_dict: Any) -> tuple[Any, Commit]:
+        state_dict = regrouped(state_dict, self.optimizer.param_groups)
         if not has_torch_layout(state_dict, self.optimizer.param_groups):
             return state_dict, lambda: None
         self.current_groups()

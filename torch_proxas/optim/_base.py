@@ -24,6 +24,7 @@ from ._closure import check_skipped_batch
 from ._empty_layers import warn_of_empty_layers
 from ._group import ProxGroup, step_size
 from ._progress import Entries
+from ._regroup import regrouped
 from ._rollback import undone_on_error
 from ._update import Directions, clipped, gradients, update_group_
 
@@ -73,6 +74,7 @@ class ProxOptimizer(torch.optim.Optimizer):
 
         # As hooks, these run after a user's pre-hooks and before their post-hooks.
         def take(_: Any, saved: dict[str, Any]) -> dict[str, Any]:
+            saved = regrouped(saved, self.param_groups)
             options = self.defaults.keys() - {"differentiable"}
             groups = unpack_groups(saved, self.param_groups, self._kind, options)
             for stored, entries in zip(saved["param_groups"], self.param_groups, strict=True):

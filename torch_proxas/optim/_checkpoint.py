@@ -50,7 +50,9 @@ def pack_group(group: Entries, kind: str) -> Entries:
             value = float(value) if has_values(value) else 0.0
         packed[key] = value
     shapes = shapes_of(packed.pop("params"))
-    return {**packed, **stamp(kind), "prox": encode(group["prox"]), "shapes": shapes}
+    # The layers decide input_dims, so loading ignores it.
+    encoded = {"prox": encode(group["prox"]), "shapes": shapes, "input_dims": None}
+    return {**packed, **stamp(kind), **encoded}
 
 
 def unpack_groups(
@@ -71,8 +73,8 @@ def unpack_groups(
     for saved, group in zip(saved_groups, groups, strict=True):
         check_shapes(saved["shapes"], group["params"])
         counters = Progress(group).resumed(saved, saved["format_version"])
-        prox = decode(saved["prox"], group["prox"])
-        unpacked.append({**saved, **counters, **labels(kind), "prox": prox})
+        own = {"prox": decode(saved["prox"], group["prox"]), "input_dims": group["input_dims"]}
+        unpacked.append({**saved, **counters, **labels(kind), **own})
     return unpacked
 
 
@@ -95,7 +97,7 @@ def unpack_buffers(p: Tensor, saved: Mapping[str, Any], saved_group: Entries) ->
 
 def upgrade_pickled_(group: Entries, state: State, kind: str) -> None:
     """Bring up to date a group of an optimizer that was pickled whole, in format 1."""
-    group.update(Progress(group).resumed(group, 1), **labels(kind))
+    group.update(Progress(group).resumed(group, 1), **labels(kind), input_dims=None)
     for p in group["params"]:
         _upgrade_buffers_(state.get(p, {}), group)
 

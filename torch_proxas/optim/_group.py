@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from .._checks import real, share
+from .._marks import INPUT_DIM
 from .._refusals import refuse_flat_shards
 from .._tensors import Step, copy_all_, local, on_host, widened
 from ..prox._base import Penalty, as_penalty
@@ -66,6 +67,8 @@ class ProxGroup(Progress):
             pruned_grad_scale=share("pruned_grad_scale", self["pruned_grad_scale"]),
             latent=bool(self["latent"]),
             fused=bool(self["fused"]),
+            # A parameter loses its mark when it is copied or replaced.
+            input_dims=_input_dims(self.params),
         )
         for position, p in enumerate(self.params):
             if p.requires_grad and not p.is_floating_point():
@@ -83,9 +86,17 @@ class ProxGroup(Progress):
                 f"fused=True needs a built-in elementwise penalty; drop it for {penalty!r}"
             )
         refuse_flat_shards(self.params, repr(penalty))
+        dims = self._input_dims()
         for position, p in enumerate(self.params):
-            if p.requires_grad:
-                penalty._check(p, self.name_of(position))
+            if p.requires_grad and not is_lazy(p):
+                penalty._check(penalty._oriented(p, dims.get(id(p))), self.name_of(position))
+
+    def oriented(self, params: list[Tensor], tensors: list[Tensor]) -> list[Tensor]:
+        """Views of these parameters' tensors, as the penalty wants them."""
+        penalty, dims = self.penalty, self._input_dims()
+        if penalty is None or not dims:
+            return tensors
+        return [penalty._oriented(x, dims.get(id(p))) for p, x in zip(params, tensors, strict=True)]
 
     def allocate(self, *names: str) -> None:
         """Make these buffers and the latent ones: distributed checkpoint loads only in place."""
@@ -136,7 +147,7 @@ class ProxGroup(Progress):
         copy_all_([p for p, _ in copies], [moved for _, moved in copies])
         try:
             if step is not None:
-                self._apply_(work, step)
+                self._apply_(self.oriented(params, work), step)
             rounded = [(p, w) for p, w in zip(params, work, strict=True) if w is not p]
             copy_all_([p for p, _ in rounded], [w for _, w in rounded])
         finally:
@@ -151,6 +162,12 @@ class ProxGroup(Progress):
             frozen = [p for p in self.params if not p.requires_grad]
             _latent.sign_(self.state, self.trainable, frozen)
 
+    def _input_dims(self) -> dict[int, int | None]:
+        if self["input_dims"] is None:
+            return {}
+        dims = _input_dims(self.params) or self["input_dims"]
+        return dict(zip(map(id, self.params), dims, strict=False))
+
     def _apply_(self, tensors: list[Tensor], step: Step) -> None:
         penalty = self.penalty
         if penalty is None or not tensors:
@@ -159,6 +176,11 @@ class ProxGroup(Progress):
             penalty._apply_fused_(tensors, step, self.last_strength)
         else:
             penalty._apply_(tensors, step, self.last_strength)
+
+
+def _input_dims(params: list[Tensor]) -> list[int | None] | None:
+    dims = [vars(p).get(INPUT_DIM) for p in params]
+    return dims if any(dim is not None for dim in dims) else None
 
 
 def _sum_dtype(params: list[Tensor]) -> torch.dtype:

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from .._checks import check_stamp
 from .._wrappers import unwrapped
 from ..prox._base import Prox
 from ._attachment import Attachment, attachment_of
@@ -13,6 +14,7 @@ from ._group import ProxGroup
 from ._hook_groups import hook_groups
 from ._hook_state import HookState
 from ._interception import is_schedule_free
+from ._regroup import regrouped_hook
 
 
 class ProxHandle:
@@ -40,7 +42,9 @@ class ProxHandle:
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from `state_dict()`. A checkpoint that does not fit changes nothing."""
         self._attachment.current_groups()
-        self._attachment.load([self._hook.stage(state_dict)])
+        check_stamp(state_dict, "ProxHandle", ["param_groups", "state"])
+        saved = regrouped_hook(state_dict, self._hook.params, self._attachment.all_params())
+        self._attachment.load([self._hook.stage(saved)])
 
     def __repr__(self) -> str:
         penalties = ", ".join(dict.fromkeys(repr(group["prox"]) for group in self._hook.groups))

@@ -49,7 +49,7 @@ def project(averaged: nn.Module, model: nn.Module, optimizer: Any) -> None:
         params, penalty = group.trainable, group.penalty
         work = [results.setdefault(id(p), widened(twin[id(p)]).clone()) for p in params]
         if penalty is not None and penalty._is_constraint:
-            penalty._projection._apply_(work, 0.0, group.last_strength)
+            penalty._projection._apply_(group.oriented(params, work), 0.0, group.last_strength)
         elif averaged is model:
             raise ValueError(
                 f"{penalty!r} sets no target, and the model's own zeros are gone; project the "

@@ -56,6 +56,10 @@ class Penalty:
         """Of a constraint: the form whose prox is the nearest point of that set."""
         return self
 
+    def _oriented(self, x: Tensor, input_dim: int | None) -> Tensor:
+        """A view of a weight as this penalty wants it, given the dimension of its inputs."""
+        return x
+
     def _check(self, x: Tensor, name: str) -> None:
         """Refuse a tensor that this penalty cannot act on."""
 

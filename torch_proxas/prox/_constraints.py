@@ -96,9 +96,10 @@ class Sparsity(BuiltIn):
 
 @dataclass(frozen=True)
 class NM(BuiltIn):
-    """The constraint of at most n non-zeros in each m consecutive inputs (dimension 1).
+    """The constraint of at most n non-zeros in each m consecutive inputs.
 
-    Under a `Ramp`, the number allowed falls from m to n.
+    Inputs lie along dimension 1, unless `param_groups` or `sparsify` has found them elsewhere,
+    as in a transposed convolution. Under a `Ramp`, the number allowed falls from m to n.
 
     Examples:
         >>> px.NM(2, 4).prox(torch.tensor([[1.0, 4.0, 3.0, 2.0]]), step=0.1)
@@ -115,6 +116,9 @@ class NM(BuiltIn):
     @property
     def _is_constraint(self) -> bool:
         return True
+
+    def _oriented(self, x: Tensor, input_dim: int | None) -> Tensor:
+        return x if input_dim is None else x.movedim(input_dim, 1)
 
     def _check(self, x: Tensor, name: str) -> None:
         if x.ndim == 0 or x.shape[_input_dim(x)] % self.m:

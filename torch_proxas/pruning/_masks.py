@@ -1,15 +1,17 @@
 """Keep or export the pattern of zeros."""
 
 import functools
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from .._tensors import is_sharded, local
+from .._tensors import is_sharded, local, whole
 from .._wrappers import unwrapped
-from ._groups import named_weights
+from ._layers import row_of
+from ._survey import weights_of
 
 
 def pruning_masks(model: nn.Module) -> dict[str, Tensor]:
@@ -25,7 +27,7 @@ def pruning_masks(model: nn.Module) -> dict[str, Tensor]:
         >>> model[0].weight_mask
         tensor([[0., 1.]])
     """
-    return {name: p.detach() != 0 for name, p in named_weights(model).items()}
+    return {entry.weight_name: entry.value() != 0 for entry in weights_of(model)}
 
 
 class _FrozenMask:
@@ -44,7 +46,8 @@ def freeze_mask(model: nn.Module, optimizer: torch.optim.Optimizer) -> _FrozenMa
     """Hold the weights that are zero now at zero, under any optimizer, for fine-tuning.
 
     Fine-tune with a new optimizer, or remove the prox first. The mask is the model's own zeros,
-    so to resume, load the model and call this again. Returns a handle with `remove()`.
+    so to resume, load the model and call this again. A weight that is all zero, as a new LoRA
+    adapter is, stays free. Returns a handle with `remove()`.
 
     Examples:
         >>> model = torch.nn.Linear(2, 1)
@@ -56,8 +59,17 @@ def freeze_mask(model: nn.Module, optimizer: torch.optim.Optimizer) -> _FrozenMa
         >>> model.weight[0, 0].item()
         0.0
     """
-    weights = list(named_weights(model).values())
-    pruned = [(p, p.detach() == 0) for p in weights] + _silenced_entries(model)
+    weights = weights_of(model)
+    blank = [entry for entry in weights if not whole(entry.param.detach().abs().sum())]
+    if names := [e.name for e in blank if e.param.requires_grad and not e.is_adapter]:
+        warnings.warn(
+            f"freeze_mask leaves {', '.join(names)} free to learn, as a weight that is all zero "
+            "has usually only been initialised so; to hold it, call requires_grad_(False) on it",
+            stacklevel=2,
+        )
+    free = {id(entry.param) for entry in blank}
+    pruned = [(e.param, e.param.detach() == 0) for e in weights if id(e.param) not in free]
+    pruned += _silenced_entries(model)
 
     @torch.no_grad()
     def zero_again(*_: Any) -> None:
@@ -90,7 +102,10 @@ def _silenced_entries(model: nn.Module) -> list[tuple[Tensor, Tensor]]:
         weight, bias = getattr(module, "weight", None), getattr(module, "bias", None)
         if not (isinstance(weight, nn.Parameter) and isinstance(bias, nn.Parameter)):
             continue
-        if bias.shape == weight.shape[:1]:
-            silent = (weight.detach() == 0).unsqueeze(-1).flatten(1).all(dim=1) & (bias == 0)
-            entries += [(p, silent) for p in (weight, bias) if p.ndim == 1]
+        dim = getattr(row_of(module).get("weight"), "output_dim", 0)
+        if bias.shape == weight.shape[dim : dim + 1]:
+            zero = (weight.detach() == 0).movedim(dim, 0).unsqueeze(-1).flatten(1)
+            silent = zero.all(dim=1) & (bias == 0)
+            if not whole(silent.all()):
+                entries += [(p, silent) for p in (weight, bias) if p.ndim == 1]
     return entries

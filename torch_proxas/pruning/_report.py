@@ -1,5 +1,6 @@
 """Count the zeros of a model."""
 
+import itertools
 import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,7 +8,7 @@ from typing import NamedTuple
 from torch import nn
 
 from .._tensors import whole
-from ._groups import named_weights
+from ._survey import weights_of
 
 
 class _Layer(NamedTuple):
@@ -24,7 +25,7 @@ class SparsityReport:
 
     Attributes:
         layers: One named tuple per weight: `name`, `shape`, `size`, `zeros` and `zero_filters`,
-            the number of all-zero slices along dimension 0.
+            the number of outputs whose weights are all zero.
 
     Examples:
         >>> px.sparsity_report(torch.nn.Linear(3, 2)).layers[0].size
@@ -32,6 +33,7 @@ class SparsityReport:
     """
 
     layers: tuple[_Layer, ...]
+    _filters: tuple[int, ...] = ()
 
     @property
     def sparsity(self) -> float:
@@ -41,8 +43,8 @@ class SparsityReport:
     def __repr__(self) -> str:
         width = max([len(row.name) for row in self.layers] + [len("weight")])
         lines = [f"{'weight':<{width}}  {'non-zeros':>10}  {'sparsity':>8}  {'zero filters':>12}"]
-        for row in self.layers:
-            filters = f"{row.zero_filters}/{row.shape[0]}"
+        for row, count in itertools.zip_longest(self.layers, self._filters):
+            filters = f"{row.zero_filters}/{count or row.shape[0]}"
             lines.append(
                 f"{row.name:<{width}}  {row.size - row.zeros:>10,}  "
                 f"{row.zeros / max(row.size, 1):>8.2%}  {filters:>12}"
@@ -62,11 +64,16 @@ def sparsity_report(model: nn.Module) -> SparsityReport:
         weight           4    50.00%           1/2
         total            4    50.00%
     """
-    layers = []
-    for name, p in named_weights(model).items():
-        zero = whole(p.detach()) == 0
-        filters = int(zero.flatten(1).all(dim=1).sum())
-        layers.append(_Layer(name, tuple(p.shape), p.numel(), int(zero.sum()), filters))
-    if empty := [row.name for row in layers if row.zeros == row.size]:
+    layers, filters, empty = [], [], []
+    for entry in weights_of(model):
+        zero = whole(entry.value()) == 0
+        outputs = zero.movedim(0 if entry.matrix is None else entry.matrix.output_dim, 0)
+        counts = int(zero.sum()), int(outputs.flatten(1).all(dim=1).sum())
+        row = _Layer(entry.weight_name, tuple(zero.shape), zero.numel(), *counts)
+        layers.append(row)
+        filters.append(len(outputs))
+        if row.zeros == row.size and not entry.is_adapter:
+            empty.append(row.name)
+    if empty:
         warnings.warn(f"pruning emptied {', '.join(empty)}: the whole layer is zero", stacklevel=2)
-    return SparsityReport(tuple(layers))
+    return SparsityReport(tuple(layers), tuple(filters))
