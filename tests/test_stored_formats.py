@@ -1,6 +1,7 @@
 """What a release stored opens whole in every later one."""
 
 import copy
+from collections import defaultdict
 
 import lightning
 import pytest
@@ -11,6 +12,7 @@ from torch.distributed.checkpoint.state_dict import (
     set_optimizer_state_dict,
 )
 
+import torch_proxas as px
 from tests.loops.lightning_job import QUIET, Module
 from tests.stored_formats import advance, build
 from tests.support import OURS, ROOT, descend, every_kind, same
@@ -158,3 +160,24 @@ def test_reproduction_files_open():
     assert "SSDC-VR" in method_table(methods)
     stored = load_results(FORMAT_1 / "run.json")["method"]
     assert stored["name"] in method_table([stored])
+
+
+def test_a_handle_ramp_and_sampler_that_format_1_pickled_whole():
+    def unpickled(kind, **state):
+        part = kind.__new__(kind)
+        part.__setstate__(state)
+        return part
+
+    saved, (job, parts) = stored(FORMAT_1, "hook"), build("hook")
+    weights, biases = (group["params"] for group in job.optimizer.param_groups)
+    job.optimizer = torch.optim.SGD([{"params": weights}, {"params": biases}])
+    job.optimizer.load_state_dict(saved["optimizer"])
+    job.model.load_state_dict(saved["model"])
+    job.sampler.load_state_dict(saved["sampler"])
+    group = {**saved["owner"]["param_groups"][0], "params": weights, "prox": px.Sparsity(0.5)}
+    state = defaultdict(dict, zip(weights, saved["owner"]["state"].values(), strict=True))
+    handle = unpickled(px.ProxHandle, _optimizer=job.optimizer, _groups=[group], _state=state)
+    parts["ramp"] = unpickled(px.Ramp, _target=handle, _steps=6, _position=2)
+    old = {k: v for k, v in vars(job.sampler).items() if k not in ("_watch", "_seed_is_default")}
+    job.loader = px.weighted_loader(job.data, unpickled(type(job.sampler), **old))
+    assert_continues(FORMAT_1, job, parts)

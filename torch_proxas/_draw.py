@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ._tensors import on_host
+
 
 class Draw(NamedTuple):
     """Which examples a batch holds, and their weights 1 / (n p_i). Padding has weight 0.
@@ -75,6 +77,12 @@ def _masked_means(losses: Tensor, mask: Tensor) -> Tensor:
             f"{tuple(losses.shape)}; give it their shape or that of their leading dimensions, "
             "and if you shifted the targets, shift the mask too"
         )
+    if mask.dtype != torch.bool:
+        is_binary = ((mask == 0) | (mask == 1)).all()
+        fix = "a mask holds only 0 and 1, with 1 where a loss counts; pass one like targets != -100"
+        if on_host(mask) and not torch.compiler.is_compiling() and not is_binary:
+            raise ValueError(fix)
+        torch._assert_async(is_binary, fix)
     counted = _sent(mask, losses.device, torch.bool)
     counted = counted.reshape(*mask.shape, *[1] * (losses.ndim - mask.ndim)).expand_as(losses)
     # Selected, not multiplied: 0 · NaN is NaN.

@@ -133,10 +133,14 @@ class ProxCallback(Callback):
             if [path, score] in self._early_bests:
                 warn_of_early_best(path)
         averages = any(isinstance(callback, _AVERAGING) for callback in vars(trainer)["callbacks"])
-        if averages and any(map(prox_groups, trainer.optimizers)):
+        groups = [g for o in trainer.optimizers for g in prox_groups(o) if g.penalty is not None]
+        if averages and groups:
+            fix = "after fit, call px.project(model, model, trainer.optimizers[0])"
+            if any(group.needs_step for group in groups):
+                fix = "keep an AveragedModel of your own instead, and give it to px.project"
             warnings.warn(
                 "weight averaging leaves the model with an average of sparse weights, which is "
-                "dense; after fit, call px.project(model, model, trainer.optimizers[0])",
+                f"dense; {fix}",
                 stacklevel=2,
             )
 

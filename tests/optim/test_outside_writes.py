@@ -65,14 +65,14 @@ def test_weights_swapped_out_and_back_lose_nothing(kind, prox):
 
 @every_kind
 def test_a_clamp_after_every_step_holds_and_a_pruned_weight_still_returns(kind):
-    x, seen = torch.tensor([2.0, 0.0], requires_grad=True), []
+    x, seen = torch.tensor([0.9, 0.0], requires_grad=True), []
     optimizer = build(kind, [x], 0.25, px.Sparsity(0.5), latent=True)
 
     def clamp():
         x.data.clamp_(max=0.9)
         seen.append(x.tolist())
 
-    descend(optimizer, lambda: -x[1], 4, clamp)
+    descend(optimizer, lambda: -x[1] - x[0] / 100, 4, clamp)
     assert seen == [[0.9, 0]] * 3 + [[0, 0.9]]
 
 
@@ -169,3 +169,22 @@ def test_project_names_what_is_wrong():
     px.Ramp(job.optimizer, 100)
     with pytest.warns(UserWarning, match="ramp"):
         px.project(mlp(), job.train(1).model, job.optimizer)
+
+
+@every_kind
+@pytest.mark.parametrize("prox", [px.Sparsity(0.5), px.NM(2, 4), px.L0(0.01)], ids=repr)
+@pytest.mark.parametrize("edit", ["rewind", "flip", "rescale"])
+def test_a_write_within_the_mask_is_kept(kind, prox, edit):
+    job = whole_batches(kind, prox=prox, lr=0.5).train(2)
+    for p, start in zip(job.model.parameters(), mlp().parameters(), strict=True):
+        p.data.copy_({"rewind": start * (p != 0), "flip": -p, "rescale": p / 4}[edit])
+    fresh = whole_batches(kind, copy.deepcopy(job.model), prox=prox, lr=0.5)
+    assert_models_close(job.train(1).model, fresh.train(1).model)
+
+
+def test_freezing_after_training_does_not_change_what_is_projected():
+    model, average = mlp(), mlp()
+    model[2].requires_grad_(False)
+    job = Job("hook", model, prox=px.Sparsity(0.5)).train(1)
+    px.project(average, model.requires_grad_(False), job.optimizer)
+    assert [row.zeros for row in px.sparsity_report(average).layers] == [16, 0]

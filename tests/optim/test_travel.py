@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+import types
 import warnings
 
 import pytest
@@ -222,3 +223,45 @@ def test_a_users_load_hooks_see_and_may_change_the_state(kind):
     with warnings.catch_warnings(action="error"):
         new.optimizer.load_state_dict(old.optimizer.state_dict())
     assert same(seen, [old.optimizer.state_dict()["inner"]])
+
+
+@pytest.mark.parametrize("kind", ["sgd", "adam hook"])
+@pytest.mark.parametrize("copies", [False, True])
+def test_a_ramp_that_nobody_moves_moves_by_itself(kind, copies):
+    old, new = Run(kind).train(1), Run(kind)
+    new.ramp = types.SimpleNamespace(step=lambda: None)
+    new.model, new.optimizer = copy.deepcopy((old.model, old.optimizer))
+    if not copies:
+        groups = px.param_groups(new.model, SOFT)
+        new.optimizer = type(old.optimizer)(groups, 0.1)
+        if kind != "sgd":
+            px.attach_prox(new.optimizer, None, latent=True)
+        new.optimizer.load_state_dict(reloaded(old.optimizer.state_dict()))
+    assert_models_close(new.go_on(), old.go_on(), 0)
+
+
+@pytest.mark.parametrize("kind", ["sgd", "adam hook"])
+def test_a_ramp_to_a_new_target_starts_over_after_a_load(kind):
+    run = Run(kind).train(2)
+    run.optimizer.load_state_dict(run.optimizer.state_dict())
+    run.optimizer.param_groups[0]["prox"] = px.Sparsity(0.9)
+    assert px.Ramp(run.owner, 6).strength == 0
+
+
+def test_attaching_after_torch_has_rounded_the_latent_weights_says_so():
+    old = Run("adam hook", dtype=torch.bfloat16).train(1)
+    optimizer = torch.optim.AdamW(px.param_groups(old.model, SOFT))
+    optimizer.load_state_dict(old.optimizer.state_dict())
+    with pytest.warns(UserWarning, match="before load_state_dict"):
+        px.attach_prox(optimizer, None, latent=True)
+
+
+def test_adams_state_can_be_masked_and_reset_under_the_hook():
+    run = Run("adam hook").train(1)
+    weight = run.model[0].weight
+    state = run.optimizer.state[weight]
+    for name in state.keys() - {"step"}:
+        state[name].mul_(weight != 0)
+    del state["step"], state["exp_avg"], state["exp_avg_sq"]
+    run.go_on()
+    assert run.optimizer.state[weight]["step"] == 4

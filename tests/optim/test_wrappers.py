@@ -143,7 +143,9 @@ def schedule_free_job(prox):
 def test_schedule_free_is_sparse_in_both_modes_and_switching_costs_nothing(float64):
     job = schedule_free_job(px.Sparsity(0.5)).train(1)
     trained = copy.deepcopy(job.model)
+    job.model.requires_grad_(False)
     job.optimizer.eval()
+    job.model.requires_grad_(True)
     assert px.sparsity_report(job.model).sparsity == 0.5
     assert not torch.equal(job.model[0].weight, trained[0].weight)
     job.model, job.optimizer = pickle.loads(pickle.dumps((job.model, job.optimizer)))

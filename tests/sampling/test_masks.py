@@ -34,3 +34,9 @@ def test_a_mask_is_not_broadcast(shape):
 @pytest.mark.parametrize("device", ["cpu", "meta"])
 def test_a_mask_is_not_read_back(device):
     assert DRAW.mean(torch.ones(3, 3, device="meta"), MASK.to(device)).is_meta
+
+
+@pytest.mark.parametrize("mask", [[0.0, -1e9], [3, -100], [1, 0.1]])
+def test_additive_masks_targets_and_weights_are_no_masks(mask):
+    with pytest.raises(ValueError, match="only 0 and 1"):
+        px.Draw(torch.zeros(1), torch.ones(1)).mean(torch.ones(1, 2), torch.tensor([mask]))

@@ -3,13 +3,12 @@
 import warnings
 from typing import Any
 
-import torch
 from torch.optim import Optimizer
 
 from .._wrappers import layers
 from ..prox._base import as_penalty
 from ..prox._codec import encode
-from ._buffers import SIGNATURE
+from ._buffers import buffer
 from ._checkpoint import check_shapes, shapes_of
 from ._group import ProxGroup
 from ._hook_checkpoint import PREFIX, TEXT, has_torch_layout, key_of, merge_, split
@@ -61,6 +60,11 @@ class Attachment(HookStep):
         if self.hooks:
             self._follow_declared()
         return [group for hook in self.hooks for group in hook.groups]
+
+    def before_any_step(self) -> None:
+        for entries in self.optimizer.state.values():
+            if entries and all(str(key).startswith(PREFIX) for key in entries):
+                entries.clear()
 
     def after_any_step(self) -> None:
         self._loaded_early = None
@@ -126,7 +130,7 @@ class Attachment(HookStep):
         if any(not hook.groups[0].steps_taken and not _agrees(hook, s) for hook, s in pairs):
             _warn(
                 "the checkpoint's prox replaces the one given to attach_prox, as its lr does. "
-                "For a new prox, load first and call attach_prox afterwards"
+                "For a new prox, load first, then give it to attach_prox as its argument"
             )
         return commits
 
@@ -136,6 +140,11 @@ class Attachment(HookStep):
         for saved in saved_hooks[len(self.hooks) : len(self.hooks) + 1]:
             if _layout(saved) == _layout_of(hook) and _agrees(hook, saved):
                 hook.stage(saved)()
+                if hook.groups[0]["latent"] and any(p.element_size() < 4 for p in hook.params):
+                    _warn(
+                        "torch rounded the latent weights when it loaded them, so they start "
+                        "again from the model; call attach_prox before load_state_dict"
+                    )
 
     def _follow_declared(self) -> None:
         """Setting `prox` in one of the optimizer's groups sets it for the hooks there."""
@@ -173,12 +182,12 @@ class Attachment(HookStep):
         state, is_sgd = self.optimizer.state, self.sgd is not None
         for number, hook in enumerate(self.hooks):
             for group in filter(lambda group: group["latent"], hook.groups):
-                names = ["latent", SIGNATURE, *["step_sum"] * group["per_coordinate"]]
-                keys = [key_of(number, name) for name in names]
+                names = ["latent", *["step_sum"] * group["per_coordinate"]]
+                group.allocate()
                 for p in group.trainable:
                     own = state.get(p) or {}  # ZeRO leaves None for the shares of other ranks.
-                    if keys[0] not in own and (own or is_sgd or (stepped and p.grad is not None)):
-                        own.update({key: torch.empty(0) for key in keys})
+                    if own or is_sgd or (stepped and p.grad is not None):
+                        own.update({key_of(number, n): buffer(hook.state, p, n) for n in names})
                         state[p] = own
 
 

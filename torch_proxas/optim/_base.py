@@ -23,7 +23,7 @@ from ._checkpoint import (
 from ._closure import check_skipped_batch
 from ._empty_layers import warn_of_empty_layers
 from ._group import ProxGroup, step_size
-from ._progress import Entries
+from ._progress import Entries, Progress
 from ._regroup import regrouped
 from ._rollback import undone_on_error
 from ._update import Directions, clipped, gradients, update_group_
@@ -44,6 +44,8 @@ class ProxOptimizer(torch.optim.Optimizer):
         for entries in self.param_groups:
             if "format_version" not in entries:
                 upgrade_pickled_(entries, self.state, self._kind)
+            if "defaults" in state:  # A copy, and not a load.
+                Progress(entries).release_ramp()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add parameters, with options of their own if they are to differ."""

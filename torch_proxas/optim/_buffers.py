@@ -21,7 +21,7 @@ def buffer(state: State, p: Tensor, name: str) -> Tensor:
     found = entries.get(name)
     if found is None or found.is_meta != p.is_meta:
         if name == SIGNATURE:
-            found = entries[name] = torch.zeros(2, dtype=dtype, device=p.device)
+            found = entries[name] = torch.zeros(4, dtype=dtype, device=p.device)
         else:
             found = entries[name] = torch.zeros_like(p, dtype=dtype, requires_grad=False)
     elif found.device != p.device or found.dtype != dtype:

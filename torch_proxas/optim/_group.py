@@ -1,5 +1,6 @@
 """The prox engine: what happens to one parameter group in a step, whoever moves its weights."""
 
+import copy
 import itertools
 from typing import Any
 
@@ -35,6 +36,13 @@ class ProxGroup(Progress):
     def __init__(self, entries: Entries, state: State, index: int) -> None:
         super().__init__(entries)
         self.state, self.index = state, index
+        self._marks: str | None = None
+
+    def as_last_stepped(self) -> "ProxGroup":
+        """The same group, deaf to any freezing or thawing since its last step."""
+        view = copy.copy(self)
+        view._marks = self["covered"] if len(self["covered"]) == len(self.params) else None
+        return view
 
     def __getitem__(self, option: str) -> Any:
         return self._entries[option]
@@ -45,7 +53,9 @@ class ProxGroup(Progress):
 
     @property
     def trainable(self) -> list[Tensor]:
-        return [p for p in self.params if p.requires_grad]
+        if self._marks is None:
+            return [p for p in self.params if p.requires_grad]
+        return [p for p, mark in zip(self.params, self._marks, strict=True) if mark == "1"]
 
     @property
     def penalty(self) -> Penalty | None:
@@ -159,8 +169,9 @@ class ProxGroup(Progress):
     def sign(self) -> None:
         """Note the model's weights, so that `follow_model` can tell a later write."""
         if self["latent"]:
-            frozen = [p for p in self.params if not p.requires_grad]
-            _latent.sign_(self.state, self.trainable, frozen)
+            params = self.trainable
+            ids = set(map(id, params))
+            _latent.sign_(self.state, params, [p for p in self.params if id(p) not in ids])
 
     def _input_dims(self) -> dict[int, int | None]:
         if self["input_dims"] is None:

@@ -10,6 +10,7 @@ from .._wrappers import unwrapped
 from ..prox._base import Prox
 from ._attachment import Attachment, attachment_of
 from ._base import ProxOptimizer
+from ._checkpoint import upgrade_pickled_
 from ._group import ProxGroup
 from ._hook_groups import hook_groups
 from ._hook_state import HookState
@@ -29,6 +30,21 @@ class ProxHandle:
 
     def __init__(self, attachment: Attachment, hook: HookState) -> None:
         self._attachment, self._hook = attachment, hook
+
+    # A handle that format 1 pickled whole names these, as its hooks.
+    _before = _after = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_hook" in state:
+            vars(self).update(state)
+            return
+        optimizer = state["_optimizer"]
+        self._attachment = attachment_of(optimizer) or Attachment(optimizer)
+        self._hook = HookState(state["_groups"], optimizer.param_groups)
+        self._hook.state = state["_state"]
+        for entries in self._hook.entries:
+            upgrade_pickled_(entries, self._hook.state, "ProxHandle")
+        self._attachment.add(self._hook, optimizer)
 
     def remove(self) -> None:
         """Stop applying the prox. The model keeps its present weights."""
@@ -59,6 +75,7 @@ def handles_of(optimizer: Any) -> list[ProxHandle]:
 def prox_groups(owner: Any) -> list[ProxGroup]:
     """The groups of a handle, of one of our optimizers, or of all the hooks on another."""
     if isinstance(owner, ProxHandle):
+        owner._attachment.current_groups()
         return owner._hook.groups
     if isinstance(optimizer := unwrapped(owner), ProxOptimizer):
         return optimizer._prox_groups()
@@ -105,7 +122,10 @@ def attach_prox(
     """
     inner = unwrapped(optimizer)
     if isinstance(inner, ProxOptimizer):
-        raise TypeError(f"{type(inner).__name__} has its own prox; pass it prox=... instead")
+        raise TypeError(
+            f"{type(inner).__name__} has its own prox; pass it prox=... instead. Inside a wrapper "
+            "that moves the weights, such as Lookahead, use torch.optim.SGD and this hook"
+        )
     options = {
         "latent": latent or is_schedule_free(inner),
         "pruned_grad_scale": pruned_grad_scale,

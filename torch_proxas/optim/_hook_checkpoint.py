@@ -8,7 +8,11 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+import torch
+
+from .._tensors import has_values
 from ..prox._codec import encode
+from ._buffers import SIGNATURE
 from ._hook_state import Slot
 
 TEXT = "prox_hooks"
@@ -37,7 +41,13 @@ def merge_(state_dict: Any, hooks: list[tuple[dict[str, Any], list[Slot]]], shap
             packed["prox"] = encode(packed["prox"])
     described = []
     for number, (saved, slots) in enumerate(hooks):
-        for (source, position), buffers in zip(slots, saved.pop("state").values(), strict=True):
+        tensors = list(saved.pop("state").values())
+        # What stands in a parameter's state has its shape, as code that edits that state expects.
+        signatures = [buffers.pop(SIGNATURE, None) for buffers in tensors]
+        saved["signatures"] = [
+            x.tolist() if x is not None and has_values(x) else None for x in signatures
+        ]
+        for (source, position), buffers in zip(slots, tensors, strict=True):
             index = groups[source]["params"][position]
             ours = {key_of(number, name): x for name, x in buffers.items()}
             if ours:
@@ -74,6 +84,8 @@ def split(state_dict: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
             saved["state"][str(i)] = {
                 key.removeprefix(prefix): x for key, x in found.items() if key.startswith(prefix)
             }
+            if saved["state"][str(i)] and (signature := saved["signatures"][i]) is not None:
+                saved["state"][str(i)][SIGNATURE] = torch.tensor(signature, dtype=torch.float64)
     return rest, added
 
 

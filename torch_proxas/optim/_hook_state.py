@@ -34,6 +34,11 @@ class HookState:
         where = slots_of(optimizer_groups)
         self.slots = [[where[id(p)] for p in entries["params"]] for entries in groups]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for group in self.groups:
+            group.release_ramp()
+
     @property
     def groups(self) -> list[ProxGroup]:
         return [ProxGroup(entries, self.state, i) for i, entries in enumerate(self.entries)]

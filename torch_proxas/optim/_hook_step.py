@@ -38,6 +38,9 @@ class HookStep:
         """The groups to serve, brought up to date with the optimizer."""
         raise NotImplementedError
 
+    def before_any_step(self) -> None:
+        """Called once the step is sure to go ahead."""
+
     def after_any_step(self) -> None:
         """Called after skipped and trial steps too."""
 
@@ -87,7 +90,7 @@ class HookStep:
     @contextlib.contextmanager
     def moving_weights(self) -> Iterator[None]:
         """Around a move that is not a step: it acts on the dense weights, and the prox follows."""
-        groups = [group for group in self.current_groups() if group.steps_taken]
+        groups = [group.as_last_stepped() for group in self.current_groups() if group.steps_taken]
         with torch.no_grad():
             for group in groups:
                 group.follow_model()
@@ -150,6 +153,7 @@ class HookStep:
             self.check(group)
         for group in groups:
             group.follow_model()
+        self.before_any_step()
         self._groups, self._has_closure = groups, bool(groups) and closure is not None
         if self._has_closure:
             self._used.drop(self.all_params())

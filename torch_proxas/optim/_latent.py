@@ -1,8 +1,8 @@
 """Latent weights, stored as what the dense copy holds beyond the model: dense = weight + latent.
 
-So an edit to a weight is an edit to its dense copy. An edit that changes which weights are zero,
-or their signs, leaves the latent part meaningless. A signature of two numbers shows such an edit,
-however it was made, and without a read from the device.
+So a small edit to a weight is an edit to its dense copy. One that changes which weights are zero,
+their signs or their scale leaves the latent part meaningless. A signature of four numbers shows
+such an edit, however it was made, and without a read from the device.
 """
 
 from collections import defaultdict
@@ -20,6 +20,8 @@ from ._buffers import SIGNATURE, State, buffer
 
 # Sums differ by about this much between thread counts and shardings.
 _ROUNDING = 1e-5
+# A clamp or a renormalisation after each step changes the scale by less.
+_SMALL_EDIT = 1e-2
 
 # For each signature: its parameter's version when signed, and whether a write preceded that step.
 _versions: Any = WeakIdKeyDictionary()
@@ -54,7 +56,8 @@ def overwritten(state: State, params: list[Tensor]) -> Tensor:
         sign_(state, old, [])
     now = _signatures(state, params)
     then = torch.stack([buffer(state, p, SIGNATURE).to(now) for p in params])
-    changed = ~torch.isclose(now, then, rtol=_ROUNDING, atol=0).all(dim=1)
+    same_pattern = torch.isclose(now[:, :-1], then[:, :-1], rtol=_ROUNDING, atol=0).all(dim=1)
+    changed = ~(same_pattern & torch.isclose(now[:, -1], then[:, -1], rtol=_SMALL_EDIT, atol=0))
     return changed.fill_(True) if _were_broadcast(state, params) else changed
 
 
@@ -86,13 +89,15 @@ def _signatures(state: State, params: list[Tensor]) -> Tensor:
 
 
 def _signature(x: Tensor, latent: Tensor) -> Tensor:
-    """The count of non-zeros, and the latent mass behind them, doubled where it opposes them."""
+    """The non-zeros, the positives, the latent mass behind the non-zeros, and the scale."""
     if x.is_cpu and x.numel() > cpu_block_size() and len(x) > 1:
         rows = max(len(x) * cpu_block_size() // x.numel(), 1)
         return torch.stack(list(map(_signature, x.split(rows), latent.split(rows)))).sum(dim=0)
     signs = widened(x).sign()
+    # Doubled where it opposes the weight, so that no change of sign cancels.
     mass = F.leaky_relu_(signs * latent, -2.0).sum()
-    return torch.stack([signs.abs_().sum(), mass])
+    balance, count = signs.sum(), signs.abs_().sum()
+    return torch.stack([count, (count + balance) / 2, mass, signs.mul_(x).abs_().sum()])
 
 
 def _has_replicas() -> bool:

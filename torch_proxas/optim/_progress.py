@@ -2,7 +2,10 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from .._tensors import Step
+from ..prox._codec import encode
 
 Entries = dict[str, Any]
 
@@ -16,8 +19,10 @@ _FRESH = {
     "matches_momentum": True,
     # The ramp's share in the last step.
     "strength": 1.0,
-    # Set by loading, until the next step or ramp.
-    "restored": False,
+    # A 1 for each parameter that the last step covered, and a 0 for each frozen one.
+    "covered": "",
+    # The prox that was loaded with a ramp, as text; until the next step or ramp.
+    "restored": "",
     **_RAMP,
 }
 KEYS = tuple(_FRESH)
@@ -52,7 +57,8 @@ class Progress:
     def count_step(self, step: Step, *, cumulative: bool) -> Step:
         """Count a step of this length, and return the step that the prox gets."""
         entries = self._entries
-        entries.update(steps_taken=self.steps_taken + 1, strength=self.strength, restored=False)
+        entries.update(steps_taken=self.steps_taken + 1, strength=self.strength, restored="")
+        entries["covered"] = trainable_marks(entries["params"])
         entries["ramp_position"] += entries["ramp_is_automatic"]
         if cumulative:
             step = entries["step_sum"] = self.step_sum + step
@@ -97,19 +103,23 @@ class Progress:
     def set_ramp(self, position: int, steps: int, *, automatic: bool = False) -> None:
         """An automatic ramp moves with every step; another only when it is set again."""
         self._entries.update(
-            ramp_position=position, ramp_steps=steps, ramp_is_automatic=automatic, restored=False
+            ramp_position=position, ramp_steps=steps, ramp_is_automatic=automatic, restored=""
         )
         if not self.steps_taken:
             self._entries["strength"] = self.strength
 
     def start_ramp(self, steps: int, *, automatic: bool = False, position: int = 0) -> None:
         """Begin a ramp, or take up the same one from a checkpoint that was just loaded."""
-        if self._entries["restored"] and self.ramp[1] == steps:
+        if self.ramp[1] == steps and self._entries["restored"] == encode(self._entries["prox"]):
             position = self.ramp[0]
         self.set_ramp(position, steps, automatic=automatic)
 
+    def release_ramp(self) -> None:
+        """In a copy, no `Ramp` may be left to move it, so it moves by itself until one does."""
+        self._entries["ramp_is_automatic"] = bool(self.ramp[1])
+
     def stored(self) -> Entries:
-        return {**{key: self._entries[key] for key in KEYS}, "restored": False}
+        return {**{key: self._entries[key] for key in KEYS}, "restored": ""}
 
     def resumed(self, saved: Entries, version: int) -> Entries:
         """The counters after loading `saved`. A checkpoint without a ramp leaves ours in place."""
@@ -117,14 +127,23 @@ class Progress:
             kept = {key: saved[key] for key in FORMAT_1_KEYS}
             # Format 1 ignored momentum in the prox, and its runs keep that objective.
             saved = {**_FRESH, **kept, "matches_momentum": False}
-        entries = {**{key: saved[key] for key in KEYS}, "restored": bool(saved["ramp_steps"])}
-        if not saved["ramp_steps"]:
-            entries.update({key: self._entries.get(key, _RAMP[key]) for key in _RAMP})
+        entries = {key: saved[key] for key in KEYS}
+        own = {key: self._entries.get(key, fresh) for key, fresh in _RAMP.items()}
+        if saved["ramp_steps"]:
+            # With no `Ramp` built to move it, it moves by itself.
+            is_automatic = own["ramp_is_automatic"] or not own["ramp_steps"]
+            entries.update(restored=saved["prox"], ramp_is_automatic=is_automatic)
+        else:
+            entries.update(own)
         position, steps = Progress(entries).ramp
         if version == 1 and saved["steps_taken"] and _cubic(position, steps) != saved["strength"]:
             # It held the ramp's next strength, but not its position.
             entries["ramp_position"] = round(steps * (1 - (1 - saved["strength"]) ** (1 / 3)))
         return entries
+
+
+def trainable_marks(params: list[Tensor]) -> str:
+    return "".join("1" if p.requires_grad else "0" for p in params)
 
 
 def _cubic(position: int, steps: int) -> float:

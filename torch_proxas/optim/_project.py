@@ -41,7 +41,7 @@ def project(averaged: nn.Module, model: nn.Module, optimizer: Any) -> None:
             "itself, and the module that it is a copy of"
         )
     twin = dict(zip(map(id, originals), copies, strict=True))
-    groups = [g for g in prox_groups(optimizer) if g.penalty is not None]
+    groups = [g.as_last_stepped() for g in prox_groups(optimizer) if g.penalty is not None]
     if not groups or any(id(p) not in twin for group in groups for p in group.trainable):
         raise ValueError("the optimizer has no prox on this model; pass the one that prunes it")
     results: dict[int, Tensor] = {}

@@ -15,7 +15,8 @@ class Ramp:
     """Raise a penalty's strength, or a constraint's sparsity, from 0 to its target.
 
     After t calls of `step`, one per optimizer step, the share is 1 - (1 - t / steps)³. The
-    position is kept in the optimizer, so loading the optimizer resumes the ramp.
+    position is kept in the optimizer, so loading the optimizer resumes the ramp. An optimizer
+    that is loaded or copied without a `Ramp` advances by itself, once per step.
 
     Args:
         optimizer_or_handle: One of our optimizers, a handle from `attach_prox`, or an optimizer
@@ -37,6 +38,14 @@ class Ramp:
         self._owners: list[Any] = [*handles] or [target]
         for group in self._groups():
             group.start_ramp(steps)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Format 1 kept the position here.
+        self._owners = state["_owners"] if "_owners" in state else [state["_target"]]
+        # An optimizer whose module holds this ramp is still blank, and learns of it at `step`.
+        if all(map(vars, self._owners)):
+            position, steps = self._groups()[0].ramp
+            self._set(state.get("_position", position), state.get("_steps", steps))
 
     @property
     def strength(self) -> float:

@@ -42,7 +42,6 @@ class RandomIterate:
         self._kept = clone_all(self._params)
         self._candidate: list[Tensor] | None = None
         self._count = self._index = 0
-        self._is_void = False
         self._hooks = [
             optimizer.register_step_pre_hook(self._before),
             optimizer.register_step_post_hook(self._after),

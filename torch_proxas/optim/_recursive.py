@@ -24,7 +24,7 @@ from ._anchor import average_gradient
 from ._base import ProxOptimizer
 from ._buffers import buffer
 from ._closure import earlier_gradients_refused
-from ._progress import Entries
+from ._progress import Entries, trainable_marks
 from ._rollback import ForwardEffects
 from ._update import Directions
 
@@ -108,7 +108,7 @@ class RecursiveOptimizer(ProxOptimizer):
         copy_all_(self._buffers(params, "estimate"), average)
         copy_all_(self._buffers(params, "previous"), params)
         for group in self.param_groups:
-            group.update(anchored=_trainable_marks(group), steps_since_anchor=0)
+            group.update(anchored=trainable_marks(group["params"]), steps_since_anchor=0)
         return loss
 
     @torch.no_grad()
@@ -204,16 +204,14 @@ class RecursiveOptimizer(ProxOptimizer):
                 f"(Lightning's 16-mixed, Hugging Face's Trainer), {_ALTERNATIVES}"
             )
         refuse_misused_closure()
-        if any(group["anchored"] != _trainable_marks(group) for group in self.param_groups):
+        if any(
+            group["anchored"] != trainable_marks(group["params"]) for group in self.param_groups
+        ):
             raise RuntimeError(
                 f"{self._kind} needs an anchor before its first step, and again after parameters "
                 "are added, frozen or unfrozen: optimizer.anchor(backward, loader)"
             )
         return closure
-
-
-def _trainable_marks(group: Entries) -> str:
-    return "".join("1" if p.requires_grad else "0" for p in group["params"])
 
 
 def _dense(params: list[Tensor], found: Directions) -> list[Tensor]:

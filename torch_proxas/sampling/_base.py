@@ -125,6 +125,10 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
         self.seek(state["step"])
         self._seed, self._seed_is_default = state["seed"], False
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The defaults serve a sampler that an earlier release pickled whole.
+        vars(self).update({"_watch": ReadAheadWatch(), "_seed_is_default": False, **state})
+
     def __len__(self) -> int:
         return self._steps
 

@@ -15,6 +15,8 @@ _COUNTED_SEEDS = itertools.count(2**62)
 class Ranks:
     """This process's place in the job. Looked up on use: Lightning starts the job late."""
 
+    _group: Any = None
+
     def __init__(self, rank: int | None, world_size: int | None, group: Any = None) -> None:
         if group is not None:
             rank, world_size = _place_in(group, rank, world_size)
