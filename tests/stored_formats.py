@@ -58,6 +58,20 @@ def write_checkpoints(folder):
         torch.save(job.train(1).model.state_dict(), folder / f"{kind}.continued.pt")
 
 
+def build_sparsified():
+    job = Job("sgd")
+    job.optimizer = torch.optim.AdamW(job.model.parameters(), 0.05)
+    px.sparsify(job.model, job.optimizer, 0.7, steps=60, include="*")
+    return job, {name: getattr(job, name) for name in ("model", "optimizer", "sampler")}
+
+
+def write_sparsified(folder):
+    job, parts = build_sparsified()
+    job.train(2)
+    torch.save({name: part.state_dict() for name, part in parts.items()}, folder / "sparsify.pt")
+    torch.save(job.train(2).model.state_dict(), folder / "sparsify.continued.pt")
+
+
 def write_results(folder):
     run(["compare", "--out", str(folder), "--budget", "1.2", "--seeds", "1"])
     (folder / "curves.png").unlink()
@@ -71,5 +85,6 @@ def write_results(folder):
 
 if __name__ == "__main__":
     write_checkpoints(Path(sys.argv[1]))
+    write_sparsified(Path(sys.argv[1]))
     if "--results" in sys.argv:
         write_results(Path(sys.argv[1]))

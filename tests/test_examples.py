@@ -33,6 +33,16 @@ def test_shrink_resnet(tmp_path):
     assert after < 0.3 * before and number_after("difference", out) < 1e-3
 
 
+@pytest.mark.parametrize("options", [[], ["--distil"]])
+def test_prune_with_trainer(options, tmp_path):
+    out = python(EXAMPLES / "prune_with_trainer.py", "--quick", *options, cwd=tmp_path).stdout
+    assert "lm_head.weight: output head" in out and re.search(
+        r"up_proj.weight .* [5-8]\d\.\d+%", out
+    )
+    # The teacher is untrained, so its student stays at a guess among 8 tokens.
+    assert (number_after("perplexity", out) > 7.5) == bool(options)
+
+
 def test_resume(tmp_path):
     whole = python(EXAMPLES / "resume.py", cwd=tmp_path).stdout
     assert "saved" in python(EXAMPLES / "resume.py", "--stop-at", 45, cwd=tmp_path).stdout

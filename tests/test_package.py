@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "prox": set(),
     "sampling": set(),
     "optim": {"prox"},
-    "pruning": {"prox"},
+    "pruning": {"prox", "optim"},
     "theory": {"prox", "sampling"},
     "experiments": set(),
 }

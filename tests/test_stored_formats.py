@@ -14,7 +14,7 @@ from torch.distributed.checkpoint.state_dict import (
 
 import torch_proxas as px
 from tests.loops.lightning_job import QUIET, Module
-from tests.stored_formats import advance, build
+from tests.stored_formats import advance, build, build_sparsified
 from tests.support import OURS, ROOT, descend, every_kind, same
 from torch_proxas.experiments import load_results
 from torch_proxas.experiments._tables import method_table
@@ -54,6 +54,14 @@ def test_checkpoints_load_whole_and_continue(kind, folder, order):
         # The hook's optimizer is torch's, whose format is not ours to keep.
         assert name == "optimizer" or holds(part.state_dict(), saved[name]), name
     assert_continues(folder, job, parts)
+
+
+def test_a_run_of_sparsify_continues():
+    saved, (job, parts) = stored(FORMAT_2, "sparsify"), build_sparsified()
+    for name, part in parts.items():
+        part.load_state_dict(saved[name])
+    expected = stored(FORMAT_2, "sparsify.continued")
+    torch.testing.assert_close(job.train(2).model.state_dict(), expected)
 
 
 @every_kind

@@ -34,6 +34,7 @@ from .pruning import (
     register_layer,
     shrink,
     silence_filters,
+    sparsify,
     sparsity_report,
 )
 from .sampling import (
@@ -99,6 +100,7 @@ __all__ = [
     "shrink",
     "silence_filters",
     "smoothness_estimates",
+    "sparsify",
     "sparsity_report",
     "theory",
     "weighted_loader",

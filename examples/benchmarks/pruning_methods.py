@@ -73,6 +73,12 @@ def torchao_pat(model: nn.Module, run: Run, steps: int) -> Built:
     return pat.PruneOptimizer(base, healing_start_step=_ramp_steps(run, steps)), lambda: None
 
 
+def sparsify(model: nn.Module, run: Run, steps: int) -> Built:
+    optimizer, after_step = dense(model, run, steps)
+    px.sparsify(model, optimizer, run["sparsity"], steps=steps, include="*")
+    return optimizer, after_step
+
+
 def top_k(model: nn.Module, run: Run, steps: int) -> Built:
     groups = px.param_groups(model, px.Sparsity(run["sparsity"], softness=run["softness"]))
     optimizer = our_optimizer(groups, run, latent=True, pruned_grad_scale=run["scale"])

@@ -16,6 +16,7 @@ from tests.loops.ranks import KINDS, WRAPS
 from tests.support import OURS, Job, build, end_rank, mlp
 
 DDP_OPTIONS = ["static_graph", "find_unused_parameters"]
+TARGETS = {"share": 0.7, "2:4": px.NM(2, 4)}
 
 
 class Branching(nn.Module):
@@ -82,6 +83,13 @@ def rewound(kind, shard=lambda model: model):
     if not dist.is_initialized() or dist.get_rank() == 0:
         getattr(weight, "to_local", lambda: weight)()[:2].neg_()
     return [getattr(p, "full_tensor", p.clone)().detach() for p in job.train(1).model.parameters()]
+
+
+def sparsified(target, wrap=lambda model: model):
+    job = Job("sgd", wrap(mlp()))
+    job.optimizer = torch.optim.AdamW(job.model.parameters(), 0.05)
+    px.sparsify(job.model, job.optimizer, TARGETS[target], steps=8, include="*")
+    return [getattr(p, "full_tensor", p.clone)().detach() for p in job.train().model.parameters()]
 
 
 def frozen_gradient():
@@ -151,7 +159,9 @@ def main(path):
     for kind in ("sgd", "hook"):
         results["join", kind], results["zero", kind] = after_join(kind), zero_resumes(kind)
         results["flat", kind] = flat_shards(kind, latent=True, momentum=0.5)
+    results.update({("ddp", name): sparsified(name, DistributedDataParallel) for name in TARGETS})
     if "fsdp" in WRAPS:
+        results.update({("fsdp", name): sparsified(name, sharded) for name in TARGETS})
         results.update({("rewound", kind): rewound(kind, sharded) for kind in KINDS})
         results["frozen"] = frozen_gradient()
     torch.save(results, f"{path}-{dist.get_rank()}")

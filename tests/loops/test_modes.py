@@ -59,3 +59,9 @@ def test_all_ranks_see_a_write_to_one_shard(results, kind):
 @needs_fsdp2
 def test_a_frozen_mask_holds_sharded_gradients_at_zero(results):
     assert [result["frozen"] for result in results] == [[False, False, True, True]] * 2
+
+
+@pytest.mark.parametrize("wrap", WRAPS)
+@pytest.mark.parametrize("target", modes.TARGETS)
+def test_sparsify_gives_the_result_of_one_process(results, wrap, target):
+    assert_all_equal(results, (wrap, target), modes.sparsified(target))

@@ -10,6 +10,7 @@ from ..prox._base import as_penalty
 from ..prox._codec import encode
 from ._buffers import buffer
 from ._checkpoint import check_shapes, shapes_of
+from ._gradual import is_gradual
 from ._group import ProxGroup
 from ._hook_checkpoint import PREFIX, TEXT, has_torch_layout, key_of, merge_, split
 from ._hook_state import HookState, Slot
@@ -56,8 +57,8 @@ class Attachment(HookStep):
 
     def current_groups(self) -> list[ProxGroup]:
         for hook in self.hooks:
-            hook.follow_parameters(self.optimizer.param_groups)
-        if self.hooks:
+            hook.follow_parameters()
+        if not all(hook.is_scheduled for hook in self.hooks):
             self._follow_declared()
         return [group for hook in self.hooks for group in hook.groups]
 
@@ -97,8 +98,9 @@ class Attachment(HookStep):
         self.current_groups()
         rest, added = split(state_dict)
         commits = self._staged(added) if added and self.hooks else []
-        before = [dict(entries) for entries in self.optimizer.param_groups]
-        for packed in rest["param_groups"]:
+        # Our own optimizers load their own prox.
+        before = [{} if self.is_ours else dict(entries) for entries in self.optimizer.param_groups]
+        for packed in () if self.is_ours else rest["param_groups"]:
             packed.pop("prox", None)
 
         def commit() -> None:
@@ -113,6 +115,7 @@ class Attachment(HookStep):
         return [
             entries
             for hook in self.hooks
+            if not hook.is_scheduled
             for entries, slots in zip(hook.entries, hook.slots, strict=True)
             if any(slot[0] == source for slot in slots)
         ]
@@ -122,15 +125,15 @@ class Attachment(HookStep):
         if list(map(_layout, added["hooks"])) != [_layout_of(hook) for hook in self.hooks]:
             _warn(
                 "the checkpoint's prox hooks cover other parameters than this optimizer's, so "
-                "their state was not loaded. To resume, call attach_prox as the saved run did"
+                "their state was not loaded. To resume, attach them as the saved run did"
             )
             return []
         pairs = list(zip(self.hooks, added["hooks"], strict=True))
         commits = [hook.stage(saved) for hook, saved in pairs]
         if any(not hook.groups[0].steps_taken and not _agrees(hook, s) for hook, s in pairs):
             _warn(
-                "the checkpoint's prox replaces the one given to attach_prox, as its lr does. "
-                "For a new prox, load first, then give it to attach_prox as its argument"
+                "the checkpoint's prox replaces the one given here, as its lr does. For a new "
+                "prox, load first, then give it to attach_prox or sparsify as an argument"
             )
         return commits
 
@@ -143,7 +146,7 @@ class Attachment(HookStep):
                 if hook.groups[0]["latent"] and any(p.element_size() < 4 for p in hook.params):
                     _warn(
                         "torch rounded the latent weights when it loaded them, so they start "
-                        "again from the model; call attach_prox before load_state_dict"
+                        "again from the model; attach the prox before load_state_dict"
                     )
 
     def _follow_declared(self) -> None:
@@ -182,7 +185,7 @@ class Attachment(HookStep):
         state, is_sgd = self.optimizer.state, self.sgd is not None
         for number, hook in enumerate(self.hooks):
             for group in filter(lambda group: group["latent"], hook.groups):
-                names = ["latent", *["step_sum"] * group["per_coordinate"]]
+                names = group.latent_buffers
                 group.allocate()
                 for p in group.trainable:
                     own = state.get(p) or {}  # ZeRO leaves None for the shares of other ranks.
@@ -206,11 +209,13 @@ def _slots(hook: HookState) -> list[Slot]:
 
 
 def _layout_of(hook: HookState) -> tuple[Any, ...]:
-    return _slots(hook), [shapes_of(entries["params"]) for entries in hook.entries]
+    return _slots(hook), [(shapes_of(e["params"]), is_gradual(e)) for e in hook.entries]
 
 
 def _layout(saved: dict[str, Any]) -> tuple[Any, ...]:
-    return list(map(tuple, saved["slots"])), [packed["shapes"] for packed in saved["param_groups"]]
+    return list(map(tuple, saved["slots"])), [
+        (e["shapes"], is_gradual(e)) for e in saved["param_groups"]
+    ]
 
 
 def _agrees(hook: HookState, saved: dict[str, Any]) -> bool:

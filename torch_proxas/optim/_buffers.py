@@ -15,13 +15,13 @@ SIGNATURE = "signature"
 
 
 def buffer(state: State, p: Tensor, name: str) -> Tensor:
-    """Zeros at first, and following `p` to another device or dtype."""
+    """Zeros at first, or a signature that fits nothing. It follows `p`'s device and dtype."""
     entries = state[p]
     dtype = p.dtype if name == "previous" else working_dtype(p.dtype)
     found = entries.get(name)
     if found is None or found.is_meta != p.is_meta:
         if name == SIGNATURE:
-            found = entries[name] = torch.zeros(4, dtype=dtype, device=p.device)
+            found = entries[name] = torch.full((4,), -1, dtype=dtype, device=p.device)
         else:
             found = entries[name] = torch.zeros_like(p, dtype=dtype, requires_grad=False)
     elif found.device != p.device or found.dtype != dtype:

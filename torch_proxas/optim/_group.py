@@ -66,6 +66,13 @@ class ProxGroup(Progress):
         """Whether the prox depends on the step size."""
         return self.penalty is not None and not self.penalty._is_constraint
 
+    @property
+    def latent_buffers(self) -> list[str]:
+        """The parameter-sized buffers that go with latent weights."""
+        if not self["latent"]:
+            return []
+        return ["latent", "step_sum"] if self._entries.get("per_coordinate") else ["latent"]
+
     def name_of(self, position: int) -> str:
         if "param_names" in self._entries:
             return f"parameter {self['param_names'][position]!r}"
@@ -113,10 +120,10 @@ class ProxGroup(Progress):
         for p in self.params:
             self.state.setdefault(p, {})
         for p in itertools.filterfalse(is_lazy, self.trainable):
-            for name in names:
-                buffer(self.state, p, name)
             if self["latent"]:
                 _latent.allocate(self.state, p)
+            for name in (*names, *self.latent_buffers):
+                buffer(self.state, p, name)
 
     def follow_model(self) -> None:
         """Drop the latent weights of whatever was overwritten or frozen since the last step."""
@@ -128,6 +135,9 @@ class ProxGroup(Progress):
             kept = ~chosen.any()
             self.scale_step_sum(float(kept) if on_host(kept) else kept.to(_sum_dtype(params)))
             chosen = (~kept).expand_as(chosen)
+        self.restart(params, chosen)
+
+    def restart(self, params: list[Tensor], chosen: Tensor) -> None:
         _latent.restart_(self.state, params, chosen)
 
     def pruned_scales(self, params: list[Tensor]) -> list[Tensor]:

@@ -1,21 +1,27 @@
 """The prox step for any torch optimizer."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 
 from .._checks import check_stamp
 from .._wrappers import unwrapped
-from ..prox._base import Prox
+from ..prox._base import Prox, as_penalty
+from ..prox._constraints import NM, Sparsity
 from ._attachment import Attachment, attachment_of
 from ._base import ProxOptimizer
 from ._checkpoint import upgrade_pickled_
+from ._gradual import gradual_options
 from ._group import ProxGroup
 from ._hook_groups import hook_groups
 from ._hook_state import HookState
 from ._interception import is_schedule_free
+from ._progress import Entries
 from ._regroup import regrouped_hook
+
+_RAMP_SHARE = 0.6
 
 
 class ProxHandle:
@@ -40,7 +46,7 @@ class ProxHandle:
             return
         optimizer = state["_optimizer"]
         self._attachment = attachment_of(optimizer) or Attachment(optimizer)
-        self._hook = HookState(state["_groups"], optimizer.param_groups)
+        self._hook = HookState(state["_groups"], optimizer)
         self._hook.state = state["_state"]
         for entries in self._hook.entries:
             upgrade_pickled_(entries, self._hook.state, "ProxHandle")
@@ -67,6 +73,9 @@ class ProxHandle:
         return f"ProxHandle({penalties} on {len(self._hook.params)} parameters)"
 
 
+Handle = TypeVar("Handle", bound=ProxHandle)
+
+
 def handles_of(optimizer: Any) -> list[ProxHandle]:
     attachment = attachment_of(optimizer)
     return [] if attachment is None else [ProxHandle(attachment, h) for h in attachment.hooks]
@@ -77,10 +86,9 @@ def prox_groups(owner: Any) -> list[ProxGroup]:
     if isinstance(owner, ProxHandle):
         owner._attachment.current_groups()
         return owner._hook.groups
-    if isinstance(optimizer := unwrapped(owner), ProxOptimizer):
-        return optimizer._prox_groups()
-    attachment = attachment_of(optimizer)
-    return [] if attachment is None else attachment.current_groups()
+    optimizer, attachment = unwrapped(owner), attachment_of(owner)
+    own = optimizer._prox_groups() if isinstance(optimizer, ProxOptimizer) else []
+    return own + ([] if attachment is None else attachment.current_groups())
 
 
 def attach_prox(
@@ -133,9 +141,42 @@ def attach_prox(
         "fused": fused,
     }
     attachment = attachment_of(inner) or Attachment(inner)
-    hook = HookState(hook_groups(attachment, prox, params, options), inner.param_groups)
+    hook = _checked_hook(attachment, hook_groups(attachment, prox, params, options))
+    attachment.add(hook, optimizer)
+    return ProxHandle(attachment, hook)
+
+
+def attach_scheduled(
+    kind: type[Handle], optimizer: Any, prox: Prox, named: list[tuple[str, Tensor]], steps: int
+) -> Handle:
+    """The hook of `sparsify`, with its ramp. It replaces an earlier one on the same weights."""
+    inner, ids = unwrapped(optimizer), {id(p) for _, p in named}
+    attachment = attachment_of(inner) or Attachment(inner)
+    earlier = [h for h in attachment.hooks if h.is_scheduled and ids & set(map(id, h.params))]
+    for group in prox_groups(inner):
+        is_replaced = any(group.state is hook.state for hook in earlier)
+        if group["latent"] and not is_replaced and ids & set(map(id, group.params)):
+            raise ValueError("sparsify keeps latent weights of its own; drop latent=True")
+    options: Entries = {"pruned_grad_scale": 1.0, "per_coordinate": False, "fused": False}
+    options.update(
+        scheduled=True, latent=as_penalty(prox)._is_constraint or is_schedule_free(inner)
+    )
+    if isinstance(prox, Sparsity | NM):
+        options.update(gradual_options(steps, is_sgd=attachment.sgd is not None))
+        options["softness"] = getattr(prox, "softness", 0) or options["softness"]
+    hook = _checked_hook(attachment, hook_groups(attachment, prox, named, options))
+    for group in hook.groups:
+        # From position 1, so that the ramp's last step is at full strength.
+        group.set_ramp(1, max(round(_RAMP_SHARE * steps), 1), automatic=True)
+    for old in earlier:
+        attachment.remove(old)
+    attachment.add(hook, optimizer)
+    return kind(attachment, hook)
+
+
+def _checked_hook(attachment: Attachment, groups: list[Entries]) -> HookState:
+    hook = HookState(groups, attachment.optimizer)
     for group in hook.groups:
         group.start()
         attachment.check(group)
-    attachment.add(hook, optimizer)
-    return ProxHandle(attachment, hook)
+    return hook

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..prox._base import as_penalty
 from ..prox._codec import decode
 from ._attachment import Attachment
+from ._gradual import is_gradual
 from ._hook_state import slots_of
 from ._progress import Entries
 
@@ -32,7 +33,8 @@ def hook_groups(
             continue
         seen.add(id(p))
         source = slots[id(p)][0]
-        key = id(chosen), None if as_penalty(chosen)._couples_tensors else source
+        is_pooled = as_penalty(chosen)._couples_tensors or is_gradual(options)
+        key = id(chosen), None if is_pooled else source
         group = groups.setdefault(key, {**options, "prox": chosen, "source": source, "params": []})
         group["params"].append(p)
         group.setdefault("param_names", []).append(name)
@@ -41,7 +43,8 @@ def hook_groups(
     for group in groups.values():
         if None in group["param_names"]:
             del group["param_names"]
-        _warn_of_repeat(attachment, group)
+        if not options.get("scheduled"):
+            _warn_of_repeat(attachment, group)
     return list(groups.values())
 
 

@@ -5,10 +5,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor
+from torch.optim import Optimizer
 
 from .._checks import check_stamp, stamp
 from ._buffers import State, hand_over
 from ._checkpoint import pack_group, unpack_buffers, unpack_groups
+from ._gradual import GradualGroup, is_gradual
 from ._group import ProxGroup
 from ._progress import Entries
 
@@ -28,10 +30,10 @@ def slots_of(optimizer_groups: list[Entries]) -> dict[int, Slot]:
 
 
 class HookState:
-    def __init__(self, groups: list[Entries], optimizer_groups: list[Entries]) -> None:
-        self.entries = groups
+    def __init__(self, groups: list[Entries], optimizer: Optimizer) -> None:
+        self.entries, self._optimizer = groups, optimizer
         self.state: State = defaultdict(dict)
-        where = slots_of(optimizer_groups)
+        where = slots_of(optimizer.param_groups)
         self.slots = [[where[id(p)] for p in entries["params"]] for entries in groups]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -41,14 +43,25 @@ class HookState:
 
     @property
     def groups(self) -> list[ProxGroup]:
-        return [ProxGroup(entries, self.state, i) for i, entries in enumerate(self.entries)]
+        return [
+            GradualGroup(entries, self.state, i, self._optimizer)
+            if is_gradual(entries)
+            else ProxGroup(entries, self.state, i)
+            for i, entries in enumerate(self.entries)
+        ]
+
+    @property
+    def is_scheduled(self) -> bool:
+        """Whether `sparsify` made it. The optimizer's own `prox` is then none of its business."""
+        return self.entries[0].get("scheduled", False)
 
     @property
     def params(self) -> list[Tensor]:
         return [p for entries in self.entries for p in entries["params"]]
 
-    def follow_parameters(self, optimizer_groups: list[Entries]) -> None:
+    def follow_parameters(self) -> None:
         """Take over parameters that were put in the place of ours, as sharding does."""
+        optimizer_groups = self._optimizer.param_groups
         for entries, slots in zip(self.entries, self.slots, strict=True):
             old = entries["params"]
             if list(map(id, _at(slots, optimizer_groups))) == list(map(id, old)):
@@ -62,7 +75,7 @@ class HookState:
 
     def state_dict(self) -> dict[str, Any]:
         for group in self.groups:
-            group.allocate(*["step_sum"] * (group["latent"] and group["per_coordinate"]))
+            group.allocate()
         return {
             **stamp(_KIND),
             "param_groups": [pack_group(entries, _KIND) for entries in self.entries],
@@ -73,6 +86,8 @@ class HookState:
         """Check a `state_dict()`, and return the call that puts it in place."""
         check_stamp(saved, _KIND, ["param_groups", "state"])
         groups = unpack_groups(saved, self.entries, _KIND, _OPTIONS)
+        if list(map(is_gradual, groups)) != list(map(is_gradual, self.entries)):
+            raise ValueError("one of these hooks is from sparsify and one is not; make them alike")
         stored_in = [
             stored
             for stored, entries in zip(saved["param_groups"], self.entries, strict=True)

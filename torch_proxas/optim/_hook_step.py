@@ -12,9 +12,11 @@ from .._refusals import refuse_misused_closure
 from .._tensors import Step, copy_all_, has_values, local, whole, widened, working_dtype
 from .._wrappers import contained, is_void_step
 from ..prox._separable import Separable
+from ._base import ProxOptimizer
 from ._buffers import buffer
 from ._closure import UsedGradients
 from ._empty_layers import warn_of_empty_layers
+from ._gradual import GradualGroup
 from ._group import ProxGroup, step_size
 from ._progress import Entries
 
@@ -73,7 +75,7 @@ class HookStep:
         self.enter()
         if not self._groups:
             return None
-        if closure is None:
+        if closure is None or self.is_ours:
             self._prepare()
             return None
         if begun:
@@ -83,6 +85,8 @@ class HookStep:
         return args, {**kwargs, "closure": self._preparing(closure)}
 
     def after_update(self, optimizer: Any, args: Any, kwargs: Any) -> None:
+        if self.is_ours:
+            self._is_skipped = self._own_steps() == self._own_steps_before
         # Read here: a wrapper may go on to step its scheduler.
         self._rates = [self.settings(group).get("lr") for group in self._groups or ()]
         self.leave()
@@ -98,6 +102,10 @@ class HookStep:
         try:
             self._open()
             yield
+            with torch.no_grad():
+                for group in (group for group in groups if isinstance(group, GradualGroup)):
+                    group.hold_mask()
+                    group.sign()
         finally:
             self.abandon()
 
@@ -120,11 +128,18 @@ class HookStep:
             step_size(self.settings(group)["lr"])
 
     @property
+    def is_ours(self) -> bool:
+        return isinstance(self.optimizer, ProxOptimizer)
+
+    @property
     def sgd(self) -> Optimizer | None:
-        """The optimizer that makes the update, if it is torch's SGD."""
-        return next(
-            (o for o in (self.optimizer, *contained(self.optimizer)) if isinstance(o, SGD)), None
-        )
+        """The optimizer that makes the update, if that is torch's SGD or one of ours."""
+        candidates = (self.optimizer, *contained(self.optimizer))
+        return next((o for o in candidates if isinstance(o, SGD | ProxOptimizer)), None)
+
+    def _own_steps(self) -> int:
+        own = self.optimizer
+        return own._prox_groups()[0].steps_taken if isinstance(own, ProxOptimizer) else 0
 
     def _check_per_coordinate(self, group: ProxGroup) -> None:
         if not isinstance(self.optimizer, torch.optim.Adam | torch.optim.AdamW):
@@ -154,6 +169,7 @@ class HookStep:
         for group in groups:
             group.follow_model()
         self.before_any_step()
+        self._own_steps_before = self._own_steps()
         self._groups, self._has_closure = groups, bool(groups) and closure is not None
         if self._has_closure:
             self._used.drop(self.all_params())
@@ -189,7 +205,8 @@ class HookStep:
     @torch.no_grad()
     def _open(self) -> None:
         for group in self._groups or ():
-            if group["latent"]:
+            # SARAH and SPIDER evaluate at the weights that they find, so those must stay sparse.
+            if group["latent"] and not self.is_ours and not isinstance(group, GradualGroup):
                 self._dense[group] = group.open(group.trainable)
                 copy_all_(group.trainable, self._dense[group])
 
@@ -245,16 +262,15 @@ class HookStep:
         if self.sgd is None:
             return lr
         settings = self.settings(group)
-        return group.effective_step(
-            lr, float(settings["momentum"]), settings["dampening"], settings["nesterov"]
-        )
+        style = {name: settings[name] for name in ("dampening", "nesterov") if name in settings}
+        return group.effective_step(lr, float(settings["momentum"]), **style)
 
     def _start_momentum(self, group: ProxGroup) -> None:
         """Match the velocity that SGD has when the hook first meets it."""
         settings = self.settings(group)
         if group.has_momentum or not settings.get("momentum") or (sgd := self.sgd) is None:
             return
-        momentum, dampening = float(settings["momentum"]), settings["dampening"]
+        momentum, dampening = float(settings["momentum"]), settings.get("dampening", 0)
         found = (sgd.state.get(p, {}).get("momentum_buffer") for p in group.trainable)
         velocities = [v for v in found if v is not None]
         if not velocities:

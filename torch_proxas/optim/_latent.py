@@ -61,14 +61,18 @@ def overwritten(state: State, params: list[Tensor]) -> Tensor:
     return changed.fill_(True) if _were_broadcast(state, params) else changed
 
 
+def flagged(params: list[Tensor], chosen: Tensor) -> list[tuple[Tensor, Any]]:
+    """The chosen parameters, each with True. On a device: all of them, each with its flag."""
+    flags = chosen.tolist() if on_host(chosen) else chosen.unbind()
+    return [(p, flag) for p, flag in zip(params, flags, strict=True) if flag is not False]
+
+
 def restart_(state: State, params: list[Tensor], chosen: Tensor) -> None:
     """Let the dense copies of the chosen parameters start again from the model."""
-    flags = chosen.tolist() if on_host(chosen) else chosen.unbind()
-    for p, flag in zip(params, flags, strict=True):
-        for name in () if flag is False else ("latent", "step_sum"):
-            if name in state[p]:
-                x = local(state[p][name])
-                x.zero_() if flag is True else x.masked_fill_(flag.to(x.device), 0)
+    for p, flag in flagged(params, chosen):
+        for name in state[p].keys() & {"latent", "step_sum"}:
+            x = local(state[p][name])
+            x.zero_() if flag is True else x.masked_fill_(flag.to(x.device), 0)
 
 
 def _holds_dense_copy(state: State, p: Tensor) -> bool:

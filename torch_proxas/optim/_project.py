@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._tensors import copy_all_, local, widened
+from ._gradual import GradualGroup
 from ._hook import prox_groups
 from ._ramp import shortfall
 
@@ -17,7 +18,8 @@ def project(averaged: nn.Module, model: nn.Module, optimizer: Any) -> None:
 
     An average of sparse weights is dense. Under a constraint, such as `Sparsity` or `NM`, the
     copy moves to the nearest point that meets it. A penalty sets no target, so there the copy
-    takes the model's zeros. Refresh BatchNorm's statistics afterwards.
+    takes the model's zeros, as it does under `sparsify`, which does not rank by size alone.
+    Refresh BatchNorm's statistics afterwards.
 
     Args:
         averaged: The copy, or `model` itself once the average has been loaded into it.
@@ -48,7 +50,8 @@ def project(averaged: nn.Module, model: nn.Module, optimizer: Any) -> None:
     for group in groups:
         params, penalty = group.trainable, group.penalty
         work = [results.setdefault(id(p), widened(twin[id(p)]).clone()) for p in params]
-        if penalty is not None and penalty._is_constraint:
+        takes_mask = isinstance(group, GradualGroup) and averaged is not model
+        if penalty is not None and penalty._is_constraint and not takes_mask:
             penalty._projection._apply_(group.oriented(params, work), 0.0, group.last_strength)
         elif averaged is model:
             raise ValueError(

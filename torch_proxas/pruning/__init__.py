@@ -5,6 +5,7 @@ from ._layers import register_layer
 from ._masks import freeze_mask, pruning_masks
 from ._report import SparsityReport, sparsity_report
 from ._shrink import shrink, silence_filters
+from ._sparsify import sparsify
 
 __all__ = [
     "SparsityReport",
@@ -14,5 +15,6 @@ __all__ = [
     "register_layer",
     "shrink",
     "silence_filters",
+    "sparsify",
     "sparsity_report",
 ]

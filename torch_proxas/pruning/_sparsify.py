@@ -1,0 +1,183 @@
+"""Pruning in one call."""
+
+import re
+from collections import Counter, defaultdict
+from typing import Any
+
+import torch
+from torch import nn
+
+from .._checks import integer, share
+from .._refusals import refuse_flat_shards
+from .._tensors import has_values, whole
+from ..optim._hook import ProxHandle, attach_scheduled
+from ..prox._base import Penalty, Prox, as_penalty
+from ..prox._constraints import NM, Sparsity
+from ..prox._ranking import reserved, zeros_at_target
+from ._choice import ADAPTER, ELSEWHERE, FROZEN, VECTOR, Selectors, choose
+from ._groups import mark_inputs
+from ._survey import Entry
+
+
+class _Sparsified(ProxHandle):
+    pruned: tuple[str, ...]
+    spared: dict[str, str]
+    _sizes: dict[str, int]
+
+    def __repr__(self) -> str:
+        group, total = self._hook.groups[0], sum(self._sizes.values())
+        position, length = group.ramp
+        count = sum(self._sizes[name] for name in self.pruned)
+        lines = [
+            f"{group['prox']!r} on {count:,} of {total:,} parameters; "
+            f"{group.steps_taken} steps taken, at the target from step "
+            f"{max(group.steps_taken + length - position + 1, 1)}",
+            "pruned:",
+            *(f"  {name}" for name in _folded(list(self.pruned))),
+            "spared:",
+        ]
+        by_reason = defaultdict(list)
+        for name, reason in self.spared.items():
+            by_reason[reason].append(name)
+        for reason, names in sorted(by_reason.items(), key=lambda item: item[0] == VECTOR):
+            lines += [f"  {name}: {reason}" for name in _folded(names)]
+        return "\n".join(lines)
+
+
+def _folded(names: list[str]) -> list[str]:
+    """Long lists stay readable: names that differ only in their block's number share a line."""
+    if len(names) <= 24:
+        return names
+    patterns = [re.sub(r"(?<=\.)\d+(?=\.)", "*", name) for name in names]
+    counts, first = Counter(patterns), dict(zip(reversed(patterns), reversed(names), strict=True))
+    return [first[key] if count == 1 else f"{key} ({count})" for key, count in counts.items()]
+
+
+def sparsify(
+    model: nn.Module,
+    optimizer: torch.optim.Optimizer,
+    target: float | Prox,
+    *,
+    steps: int,
+    include: Selectors | None = None,
+    exclude: Selectors = (),
+    example_inputs: Any = None,
+) -> _Sparsified:
+    """Prune a model while any optimizer trains it. The training loop stays as it is.
+
+    Sparsity rises over the first 60% of the steps, and the rest of the run recovers accuracy.
+    All the state is in `optimizer.state_dict()`: to resume, call this again and load as usual.
+
+    By default it takes the matrix weights of linear, convolutional, attention, recurrent and
+    expert layers. It spares embeddings, the output head, position tables, gains, routers,
+    depthwise filters, adapters, unknown layers and whatever a pattern cannot tile.
+
+    Args:
+        model: Dense or already sparse. It is not wrapped, and holds exact zeros.
+        optimizer: Any torch optimizer, or one of ours.
+        target: The share of zeros among the pruned weights, or a penalty such as `NM(2, 4)`.
+        steps: The length of the whole run, in optimizer steps.
+        include: Names, glob patterns and module types, in place of the default choice.
+        exclude: Names, glob patterns and module types to spare as well.
+        example_inputs: Not needed by any of these targets.
+
+    Returns:
+        A `ProxHandle` that prints what is pruned, what is spared and why. `pruned` holds the
+            names of the former, and `spared` maps each other parameter's name to the reason.
+
+    Examples:
+        >>> model = torch.nn.Sequential(torch.nn.Linear(8, 16), torch.nn.Linear(16, 2))
+        >>> optimizer = torch.optim.AdamW(model.parameters())
+        >>> handle = px.sparsify(model, optimizer, 0.75, steps=10)
+        >>> handle.pruned, handle.spared["1.weight"]
+        (('0.weight',), 'output head')
+        >>> for _ in range(10):
+        ...     optimizer.zero_grad()
+        ...     model(torch.randn(4, 8)).square().mean().backward()
+        ...     optimizer.step()
+        >>> int(model[0].weight.count_nonzero())
+        32
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"sparsify needs the model itself first, got {type(model).__name__}")
+    if not hasattr(optimizer, "param_groups"):
+        raise TypeError(f"sparsify needs an optimizer second, got {type(optimizer).__name__}")
+    prox, steps = _as_prox(target), integer("steps", steps, 1)
+    refuse_flat_shards(model.parameters(), "sparsify")
+    model = _inside_wrappers(model)
+    trained = {id(p) for group in optimizer.param_groups for p in group["params"]}
+    chosen, spared = choose(model, trained, as_penalty(prox), include, exclude)
+    if not chosen:
+        raise ValueError(f"sparsify has nothing to prune: {_remedy(spared)}")
+    _check_room(prox, chosen)
+    mark_inputs(chosen)
+    named = [(entry.name, entry.param) for entry in chosen]
+    handle = attach_scheduled(_Sparsified, optimizer, prox, named, steps)
+    handle.pruned, handle.spared = tuple(entry.name for entry in chosen), spared
+    handle._sizes = {name: p.numel() for name, p in model.named_parameters()}
+    return handle
+
+
+def _as_prox(target: Any) -> Prox:
+    if isinstance(target, Penalty) or callable(target):
+        return target
+    if isinstance(target, bool) or not hasattr(target, "__float__"):
+        raise TypeError(
+            "target must be a share of zeros such as 0.9, or a penalty such as NM(2, 4); "
+            f"got {target!r}"
+        )
+    return Sparsity(share("target", target, below_one=True))
+
+
+def _inside_wrappers(model: Any) -> nn.Module:
+    """So that names are the same with and without DDP or torch.compile."""
+    while True:
+        if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
+            model = model.module
+        elif "_orig_mod" in model._modules:
+            model = model._orig_mod
+        else:
+            return model
+
+
+def _remedy(spared: dict[str, str]) -> str:
+    reasons = Counter(reason for reason in spared.values() if reason != VECTOR)
+    summary = ", ".join(f"{reason} ({count})" for reason, count in reasons.items()) or "none"
+    if FROZEN in reasons and ADAPTER in reasons:
+        fix = (
+            "Only adapters train, and zeros in them leave the model dense. Merge them and unfreeze "
+            "the base model, or prune the base model before you add them"
+        )
+    elif FROZEN in reasons:
+        fix = "Unfreeze the layers to prune, and give them to the optimizer"
+    elif ELSEWHERE in reasons:
+        fix = "Build the optimizer on this model's parameters, after any wrapping or copying"
+    else:
+        fix = "Name the layers to prune with include=, or choose a target that fits them"
+    return f"the spared weights are: {summary}. {fix}"
+
+
+def _check_room(prox: Prox, chosen: list[Entry]) -> None:
+    if not isinstance(prox, Sparsity | NM):
+        return
+    is_split = isinstance(prox, Sparsity) and prox.per_tensor
+    pools = [[entry.param] for entry in chosen] if is_split else [[e.param for e in chosen]]
+    for pool in pools:
+        size = sum(p.numel() for p in pool)
+        room = size - zeros_at_target(prox, size)
+        if isinstance(prox, Sparsity) and room < sum([reserved(prox, p.shape) for p in pool]):
+            raise ValueError(
+                f"{prox!r} leaves too few of {size:,} weights to keep one in each layer; "
+                "lower the target"
+            )
+    if all(has_values(entry.param) for entry in chosen):
+        counts = [(int(whole((e.param.detach() == 0).sum())), e.param.numel()) for e in chosen]
+        # A layer that is all zero has only been initialised so.
+        zeros = sum(count for count, size in counts if count < size)
+        goal = sum(zeros_at_target(prox, sum(p.numel() for p in pool)) for pool in pools)
+        size = sum(size for _, size in counts)
+        if zeros > goal + 1e-3 * (size - goal):
+            raise ValueError(
+                f"the chosen weights are already {zeros / size:.2%} zero, beyond {prox!r}; raise "
+                "the target, or keep the present zeros with freeze_mask"
+            )
