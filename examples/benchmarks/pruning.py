@@ -25,6 +25,7 @@ METHODS = {
     "recipe": ({**SOFT, "adaptive": True}, grid(scale=(0.5, 1), decay=(0, 1e-4))),
     "gradual magnitude": ({"method": "magnitude"}, BASELINE_GRID),
     "torchao PAT": ({"method": "torchao_pat"}, BASELINE_GRID),
+    "sparsify": ({"method": "sparsify"}, grid()),
     "recipe, plain shuffling": (SOFT, grid()),
     "hard top-k": ({"method": "top_k", "softness": 0, "scale": 1}, grid()),
     "l0": ({**STEERED, "penalty": "l0"}, grid()),
