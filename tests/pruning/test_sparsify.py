@@ -5,6 +5,7 @@ import pytest
 import schedulefree
 import torch
 from torch import nn
+from torch.nn.utils import prune
 
 import torch_proxas as px
 from tests.support import OURS, Job, assert_models_close, descend, mlp, same
@@ -232,3 +233,33 @@ def test_another_models_optimizer_or_latent_weights_are_refused():
         px.sparsify(mlp(), job.optimizer, 0.5, steps=5)
     with pytest.raises(ValueError, match="drop latent=True"):
         px.sparsify(job.model, job.optimizer, 0.5, steps=5)
+
+
+@pytest.mark.parametrize("kind", ["SGD", "AdamW"])
+@pytest.mark.parametrize("epochs", [1, 3])
+def test_the_other_layers_make_up_for_a_frozen_one(kind, epochs):
+    job = start(kind, 0.5, steps=16).train(epochs)
+    before = job.model[0].weight.requires_grad_(False).clone()
+    assert sum(zeros(job.train(3).model)) == 28 and torch.equal(job.model[0].weight, before)
+
+
+@pytest.mark.parametrize("other", ["factored", "unused"])
+def test_a_weight_without_a_second_moment_is_not_pruned_first(other):
+    model = nn.ModuleList(nn.Linear(20, 20, bias=False) for _ in "ab")
+    optimizer = torch.optim.Adam(model.parameters(), 1e-6)
+    px.sparsify(model, optimizer, 0.5, steps=1, include="*")
+    if other == "factored":
+        optimizer.state[model[1].weight]["row_var"] = torch.ones(20)
+    descend(optimizer, model[0].weight.sum)
+    assert zeros(model) == pytest.approx([200, 200], abs=30)
+
+
+def test_what_would_end_off_target_is_refused_or_announced():
+    job = start("AdamW")
+    with pytest.raises(ValueError, match="earlier sparsify"):
+        px.sparsify(job.model, job.optimizer, 0.8, steps=5, include="0")
+    prune.l1_unstructured(layer := nn.Linear(4, 4), "weight", 0.5)
+    with pytest.raises(ValueError, match=r"prune\.remove"):
+        start("SGD", model=layer)
+    with pytest.warns(UserWarning, match="own dimension"):
+        start("SGD", px.Group(px.Sparsity(0.5)), nn.ConvTranspose1d(4, 4, 1), include="*")

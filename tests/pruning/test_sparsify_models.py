@@ -81,10 +81,14 @@ def test_only_a_real_head_counts_as_one():
 
     llama = hf.LlamaModel(hf.LlamaConfig(**SIZES))
     assert heads_of(llama) == heads_of(stack()) == heads_of(nn.Linear(4, 4)) == []
-    assert heads_of(parts(score=nn.Linear(4, 4), body=llama, last=nn.Linear(4, 4))) == [
-        "last.weight"
-    ]
+    assert heads_of(parts(body=llama, last=nn.Linear(4, 4))) == ["last.weight"]
     assert heads_of(parts(head=nn.Linear(4, 4), body=stack())) == ["head.weight"]
-    two = parts(body=stack(), box_head=nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4)))
-    two.update({"class_head": nn.Linear(4, 4)})
+    two = parts(body=stack(), box_head=nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 2)))
+    two.update({"class_head": nn.Linear(4, 5)})
     assert heads_of(two) == ["box_head.1.weight", "class_head.weight"]
+    hidden = parts(conv=nn.Conv1d(2, 4, 1), fc=nn.Linear(4, 8), fc2=nn.Linear(8, 3))
+    assert heads_of(hidden) == ["fc2.weight"]
+    agent = parts(body=nn.Linear(4, 8), actor=nn.Linear(8, 3), critic=nn.Linear(8, 1))
+    assert heads_of(agent) == ["actor.weight", "critic.weight"]
+    generator = parts(fc=nn.Linear(4, 64), up=nn.ConvTranspose2d(16, 3, 2))
+    assert heads_of(generator) == ["up.weight"]

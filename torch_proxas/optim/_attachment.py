@@ -8,11 +8,11 @@ from torch.optim import Optimizer
 from .._wrappers import layers
 from ..prox._base import as_penalty
 from ..prox._codec import encode
-from ._buffers import buffer
+from ._buffers import PREFIX, buffer, without_ours
 from ._checkpoint import check_shapes, shapes_of
 from ._gradual import is_gradual
 from ._group import ProxGroup
-from ._hook_checkpoint import PREFIX, TEXT, has_torch_layout, key_of, merge_, split
+from ._hook_checkpoint import TEXT, has_torch_layout, key_of, merge_, split
 from ._hook_state import HookState, Slot
 from ._hook_step import HookStep
 from ._interception import Commit, intercept, listener_of
@@ -64,7 +64,7 @@ class Attachment(HookStep):
 
     def before_any_step(self) -> None:
         for entries in self.optimizer.state.values():
-            if entries and all(str(key).startswith(PREFIX) for key in entries):
+            if entries and not without_ours(entries):
                 entries.clear()
 
     def after_any_step(self) -> None:
@@ -213,9 +213,8 @@ def _layout_of(hook: HookState) -> tuple[Any, ...]:
 
 
 def _layout(saved: dict[str, Any]) -> tuple[Any, ...]:
-    return list(map(tuple, saved["slots"])), [
-        (e["shapes"], is_gradual(e)) for e in saved["param_groups"]
-    ]
+    groups = [(e["shapes"], is_gradual(e)) for e in saved["param_groups"]]
+    return list(map(tuple, saved["slots"])), groups
 
 
 def _agrees(hook: HookState, saved: dict[str, Any]) -> bool:

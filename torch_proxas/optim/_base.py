@@ -139,9 +139,12 @@ class ProxOptimizer(torch.optim.Optimizer):
             group.allocate(*self._own_buffers, *["momentum_buffer"] * bool(group["momentum"]))
 
     def _follow_parameters(self) -> None:
-        params = {id(p): p for entries in self.param_groups for p in entries["params"]}
-        if gone := [p for p in self.state if id(p) not in params]:
-            if new := [p for p in params.values() if p not in self.state]:
+        params = [p for entries in self.param_groups for p in entries["params"]]
+        # The state is in the order of the parameters, unless something has replaced them.
+        if list(map(id, params)) != list(map(id, self.state)):
+            ids = set(map(id, params))
+            gone = [p for p in self.state if id(p) not in ids]
+            if gone and (new := [p for p in params if p not in self.state]):
                 hand_over(self.state, gone, new)
             for p in gone:
                 self.state.pop(p, None)

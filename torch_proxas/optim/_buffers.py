@@ -12,6 +12,12 @@ State = MutableMapping[Tensor, Any]
 
 # The one entry that does not have its parameter's shape.
 SIGNATURE = "signature"
+# Starts the names of a hook's tensors, where they stand in its optimizer's state.
+PREFIX = "prox_hook_"
+
+
+def without_ours(entries: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {key: value for key, value in entries.items() if not str(key).startswith(PREFIX)}
 
 
 def buffer(state: State, p: Tensor, name: str) -> Tensor:

@@ -23,7 +23,7 @@ from .._tensors import (
 )
 from ..prox._constraints import NM, Sparsity
 from ..prox._ranking import threshold_ratios, zeros_at_target
-from ._buffers import State, buffer
+from ._buffers import State, buffer, without_ours
 from ._group import ProxGroup
 from ._latent import flagged
 from ._progress import Entries
@@ -104,15 +104,12 @@ class GradualGroup(ProxGroup):
             local(p).masked_fill_(local(buffer(self.state, p, "threshold")) < 0, 0)
 
     def _rank(self, params: list[Tensor], weights: list[Tensor], thresholds: list[Tensor]) -> None:
-        sizes = scores = [whole(dense).abs() for dense in weights]
-        moments = [_second_moment(self._optimizer.state.get(p), p) for p in params]
-        if any(moment is not None for moment in moments):
-            scores = [
-                size * (_LEAST_SCALE if moment is None else _scale(moment))
-                for size, moment in zip(sizes, moments, strict=True)
-            ]
+        sizes = [whole(dense).abs() for dense in weights]
+        scores = _in_optimizers_metric(sizes, params, self._optimizer.state)
         strength = 1 - (1 - self["first_strength"]) * (1 - self.last_strength)
-        ratios = threshold_ratios(self["prox"], self.oriented(params, scores), strength)
+        frozen = [p for p in self.params if not p.requires_grad and has_values(p)]
+        settled = sum(p.numel() for p in frozen), sum(int(whole((p == 0).sum())) for p in frozen)
+        ratios = threshold_ratios(self["prox"], self.oriented(params, scores), strength, settled)
         for size, ratio in zip(self.oriented(params, sizes), ratios, strict=True):
             size.mul_(ratio).masked_fill_(ratio < 0, -1)
         for threshold, found in zip(thresholds, sizes, strict=True):
@@ -142,10 +139,27 @@ def _unpruned(p: Tensor) -> Tensor:
     return nonzero
 
 
+def _in_optimizers_metric(sizes: list[Tensor], params: list[Tensor], state: State) -> list[Tensor]:
+    """Sizes alone, unless every weight that has had a gradient has a usable second moment."""
+    owns = [without_ours(state.get(p) or {}) for p in params]
+    moments = [_second_moment(own, p) for own, p in zip(owns, params, strict=True)]
+    if any(own and moment is None for own, moment in zip(owns, moments, strict=True)):
+        return sizes
+    scales = [None if moment is None else _scale(moment) for moment in moments]
+    if not (known := [scale for scale in scales if scale is not None]):
+        return sizes
+    # An unused layer ranks as an average one. Put first, its zeros would stand in for real ones.
+    average = torch.stack([x.mean().to(known[0]) for x in known]).mean() if not all(owns) else 1
+    return [
+        size * (average if scale is None else scale)
+        for size, scale in zip(sizes, scales, strict=True)
+    ]
+
+
 def _second_moment(own: Any, p: Tensor) -> Tensor | None:
     """The optimizer's mean squared gradient, if it keeps one for each weight, unquantized."""
     for name in _SECOND_MOMENTS:
-        found: Any = (own or {}).get(name)
+        found: Any = own.get(name)
         if (type(found) is Tensor or is_sharded(found)) and found.shape == p.shape:
             return found
     return None

@@ -103,6 +103,8 @@ class ProxGroup(Progress):
                 f"fused=True needs a built-in elementwise penalty; drop it for {penalty!r}"
             )
         refuse_flat_shards(self.params, repr(penalty))
+        if type(penalty)._check is Penalty._check:
+            return
         dims = self._input_dims()
         for position, p in enumerate(self.params):
             if p.requires_grad and not is_lazy(p):

@@ -153,6 +153,11 @@ def attach_scheduled(
     inner, ids = unwrapped(optimizer), {id(p) for _, p in named}
     attachment = attachment_of(inner) or Attachment(inner)
     earlier = [h for h in attachment.hooks if h.is_scheduled and ids & set(map(id, h.params))]
+    if any(p.requires_grad and id(p) not in ids for hook in earlier for p in hook.params):
+        raise ValueError(
+            "an earlier sparsify prunes these weights together with others, which would grow "
+            "dense again; include those too, or remove() its handle and hold them with freeze_mask"
+        )
     for group in prox_groups(inner):
         is_replaced = any(group.state is hook.state for hook in earlier)
         if group["latent"] and not is_replaced and ids & set(map(id, group.params)):

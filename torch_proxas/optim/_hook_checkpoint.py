@@ -12,11 +12,10 @@ import torch
 
 from .._tensors import has_values
 from ..prox._codec import encode
-from ._buffers import SIGNATURE
+from ._buffers import PREFIX, SIGNATURE, without_ours
 from ._hook_state import Slot
 
 TEXT = "prox_hooks"
-PREFIX = "prox_hook_"
 # For a parameter that the optimizer has no state for yet; Adam would take ours for its own.
 _SPARE = "prox_hook_state"
 
@@ -53,7 +52,7 @@ def merge_(state_dict: Any, hooks: list[tuple[dict[str, Any], list[Slot]]], shap
             if ours:
                 home = state_dict["state"]
                 home = home if home.get(index) else state_dict.setdefault(_SPARE, {})
-                home[index] = {**_without_ours(home.get(index, {})), **ours}
+                home[index] = {**without_ours(home.get(index, {})), **ours}
         described.append({**saved, "slots": slots})
     if described and state_dict["state"]:
         # Once one parameter has state, distributed checkpoint wants an entry for each.
@@ -68,7 +67,7 @@ def split(state_dict: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
     groups = [dict(packed) for packed in state_dict["param_groups"]]
     text = groups[0].pop(TEXT, None)
     state = {
-        index: _without_ours(entries) if isinstance(entries, Mapping) else entries
+        index: without_ours(entries) if isinstance(entries, Mapping) else entries
         for index, entries in state_dict["state"].items()
     }
     rest = {key: value for key, value in state_dict.items() if key != _SPARE}
@@ -87,7 +86,3 @@ def split(state_dict: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
             if saved["state"][str(i)] and (signature := saved["signatures"][i]) is not None:
                 saved["state"][str(i)][SIGNATURE] = torch.tensor(signature, dtype=torch.float64)
     return rest, added
-
-
-def _without_ours(entries: Mapping[Any, Any]) -> dict[Any, Any]:
-    return {key: value for key, value in entries.items() if not str(key).startswith(PREFIX)}

@@ -39,8 +39,8 @@ class Progress:
     def start(self, beside: "Progress | None" = None) -> None:
         """Begin at zero. A group that joins a run takes the ramp and objective of another."""
         self._entries.update(_FRESH)
-        for key in () if beside is None else (*_RAMP, "matches_momentum"):
-            self._entries[key] = beside._entries[key]  # type: ignore[union-attr]
+        if beside is not None:
+            self._entries.update({k: beside._entries[k] for k in (*_RAMP, "matches_momentum")})
         self._entries["strength"] = self.strength
 
     @property
@@ -143,7 +143,7 @@ class Progress:
 
 
 def trainable_marks(params: list[Tensor]) -> str:
-    return "".join("1" if p.requires_grad else "0" for p in params)
+    return "".join(["1" if p.requires_grad else "0" for p in params])
 
 
 def _cubic(position: int, steps: int) -> float:

@@ -24,16 +24,24 @@ def zeros_at_target(penalty: Sparsity | NM, size: int) -> int:
     return penalty._zeros(size)
 
 
-def threshold_ratios(penalty: Sparsity | NM, scores: list[Tensor], strength: float) -> list[Tensor]:
+def threshold_ratios(
+    penalty: Sparsity | NM, scores: list[Tensor], strength: float, settled: tuple[int, int] = (0, 0)
+) -> list[Tensor]:
     """-1 for the elements to prune. For the others, the threshold divided by their score.
 
     `strength` is the share of the target's zeros to make. The threshold is the highest score
     that is pruned: in the whole pool, or under `NM` in the element's own tile.
+    `settled` gives the elements and the zeros of frozen weights, which count in a global share.
     """
     if isinstance(penalty, Sparsity) and penalty.per_tensor and len(scores) > 1:
         return [threshold_ratios(penalty, [x], strength)[0] for x in scores]
-    count = math.ceil(strength * zeros_at_target(penalty, sum(x.numel() for x in scores)))
-    if not count:
+    size = sum(x.numel() for x in scores)
+    if isinstance(penalty, Sparsity) and not penalty.per_tensor:
+        count = math.ceil(strength * zeros_at_target(penalty, size + settled[0])) - settled[1]
+        count = min(count, size - sum(reserved(penalty, x.shape) for x in scores))
+    else:
+        count = math.ceil(strength * zeros_at_target(penalty, size))
+    if count <= 0:
         return list(map(torch.zeros_like, scores))
     keys = [_with_safe_ones_last(penalty, x) for x in scores]
     threshold = zero_smallest_(keys, count)

@@ -17,7 +17,7 @@ Selector = str | type[nn.Module]
 Selectors = Selector | Iterable[Selector]
 
 FROZEN, ADAPTER, ELSEWHERE = "frozen", "adapter", "not in this optimizer"
-VECTOR = "bias, gain or token"
+VECTOR, MASKED = "bias, gain or token", "masked by torch.nn.utils.prune"
 
 
 def choose(
@@ -34,7 +34,7 @@ def choose(
             f"{', '.join(lazy)}: lazy layers have no shape yet; run one forward pass first"
         )
     included = None if include is None else _matching(model, entries, "include", include)
-    excluded = _matching(model, entries, "exclude", exclude)
+    excluded = _matching(model, entries, "exclude", () if exclude is None else exclude)
     matrices = [e for e in entries if e.matrix and not e.matrix.is_embedding and not e.is_adapter]
     roles = dict.fromkeys(routers(model), "router")
     roles = {**dict.fromkeys(heads(model, matrices), "output head"), **roles}
@@ -74,6 +74,8 @@ def _obstacle(entry: Entry, trained: set[int], penalty: Penalty) -> str | None:
         return FROZEN
     if id(entry.param) not in trained:
         return ELSEWHERE
+    if entry.is_masked:
+        return MASKED
     if entry.obstacle:
         return f"under {entry.obstacle}"
     return f"{penalty!r} does not fit its shape" if misfit(penalty, entry) else None
@@ -81,7 +83,7 @@ def _obstacle(entry: Entry, trained: set[int], penalty: Penalty) -> str | None:
 
 def _matching(model: nn.Module, entries: list[Entry], option: str, selectors: Any) -> set[str]:
     modules = dict(model.named_modules(remove_duplicate=False))
-    is_single = isinstance(selectors, str) or not isinstance(selectors, Iterable)
+    is_single = isinstance(selectors, str | nn.Module) or not isinstance(selectors, Iterable)
     found: set[str] = set()
     for selector in [selectors] if is_single else selectors:
         if isinstance(selector, str):
@@ -93,7 +95,7 @@ def _matching(model: nn.Module, entries: list[Entry], option: str, selectors: An
         else:
             raise TypeError(
                 f"{option} takes names, glob patterns and module types, "
-                f"got a {type(selector).__name__}"
+                f"got an instance of {type(selector).__name__}; for one layer, pass its name"
             )
         matches = {e.name for e in entries if any(_is_under(use, roots) for use in e.uses)}
         if not matches:

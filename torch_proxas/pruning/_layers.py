@@ -46,6 +46,8 @@ def _experts(layer: Any) -> Row:
     if transposed is None and {"gate_up_proj", "down_proj"} <= stacks.keys():
         transposed = stacks["gate_up_proj"].shape[2] == 2 * stacks["down_proj"].shape[1]
         transposed &= stacks["gate_up_proj"].shape[1] == stacks["down_proj"].shape[2]
+    if transposed is None and hasattr(layer, "input_size") and "weight" in stacks:
+        transposed = stacks["weight"].shape[2] != layer.input_size
     if transposed is None:
         return {}
     return dict.fromkeys(stacks, Matrix(1, 2) if transposed else Matrix(2, 1))

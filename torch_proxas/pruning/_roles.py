@@ -1,13 +1,16 @@
 """Recognise the layers that pruning spares for what they do, whatever their type."""
 
+import re
 from typing import Any
 
 from torch import nn
 
 from ._survey import Entry
 
-_HEAD_NAMES = {"head", "heads", "lm_head", "classifier", "fc", "output", "out", "outc", "logits"}
-_ROUTER_NAMES = {"gate", "router", "shared_expert_gate"}
+_SURELY_HEAD = re.compile(r"(^|[._])(head|classifier)$")
+_MAYBE_HEAD = re.compile(
+    r"head|cls|class|pred|logit|score|out|final|fc|aux|actor|critic|policy|value|decoder"
+)
 
 
 def routers(model: nn.Module) -> set[nn.Module]:
@@ -15,34 +18,45 @@ def routers(model: nn.Module) -> set[nn.Module]:
     found: set[nn.Module] = set()
     for parent in model.modules():
         children = dict(parent.named_children())
-        if any("experts" in name for name in children):
-            for name in children.keys() & _ROUTER_NAMES:
-                found.update(children[name].modules())
+        has_experts = any("experts" in name for name in children)
+        for name, child in children.items():
+            is_gate = has_experts and re.search("gate$|gating|rout", name) and "experts" not in name
+            if name == "router" or is_gate:
+                found.update(child.modules())
     return found
 
 
 def heads(model: nn.Module, matrices: list[Entry]) -> set[nn.Module]:
-    """The layers that make the model's outputs."""
+    """The layers that make the model's outputs, as far as names, widths and order tell."""
     bodies, found = _declared(model)
-    rest = [e for e in matrices if e.layer not in bodies and e.layer not in found]
     if len({e.layer for e in matrices}) < 2:
         return found
     # Within repeated blocks, a name such as "fc" or "output" means something else.
-    repeated = _repeated(model)
-    named: dict[str, nn.Module] = {}
-    for entry in (e for e in rest if e.layer not in repeated):
-        parts = entry.layer_name.split(".")
-        if ends := [i for i, part in enumerate(parts) if _is_head_name(part)]:
-            named[".".join(parts[: ends[0] + 1])] = entry.layer
-    found.update(named.values())
-    last = rest[-1].layer if rest and rest[-1] is matrices[-1] else None
-    if not found and last is not None and last not in repeated and _is_plain(last):
-        found.add(last)
+    hidden = bodies | _repeated(model)
+    open_ = [i for i, e in enumerate(matrices) if e.layer not in hidden and _is_plain(e.layer)]
+    for entry in (matrices[i] for i in open_):
+        if isinstance(entry.layer, nn.Linear) and _SURELY_HEAD.search(entry.layer_name):
+            found.add(entry.layer)
+    if not found and len(matrices) - 1 in open_:
+        found.add(matrices[-1].layer)
+    for i in open_:
+        if _MAYBE_HEAD.search(matrices[i].layer_name) and not _feeds(
+            matrices[i], matrices[i + 1 :]
+        ):
+            found.add(matrices[i].layer)
     return found
 
 
-def _is_head_name(name: str) -> bool:
-    return name in _HEAD_NAMES or name.endswith(("_head", "_classifier"))
+def _feeds(entry: Entry, later: list[Entry]) -> bool:
+    """Whether a later layer takes as many inputs as this one makes, or a reshaped part of them."""
+    width = _width(entry, "output_dim")
+    inputs = (_width(other, "input_dim") for other in later)
+    return any(count == width or (count >= 16 and width % count == 0) for count in inputs)
+
+
+def _width(entry: Entry, side: str) -> int:
+    channels = "in_channels" if side == "input_dim" else "out_channels"
+    return getattr(entry.layer, channels, entry.param.shape[getattr(entry.matrix, side)])
 
 
 def _is_plain(layer: nn.Module) -> bool:
@@ -56,9 +70,9 @@ def _declared(model: Any) -> tuple[set[nn.Module], set[nn.Module]]:
         body = set(model.base_model.modules())
         output = model.get_output_embeddings()
         found = (set(model.modules()) - body) | (set() if output is None else {output})
-        # Where the base model is only one of several parts, the others are no head.
+        # A part with blocks of its own, such as a decoder, is more than a head.
         stacks = {m for part in model.children() if _repeated(part) for m in part.modules()}
-        return body | stacks, found - stacks - {model}
+        return body, found - stacks - {model}
     if hasattr(kind, "get_classifier") and hasattr(kind, "reset_classifier"):
         parts = model.get_classifier()
         parts = parts if isinstance(parts, tuple) else (parts,)

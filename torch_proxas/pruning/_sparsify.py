@@ -1,6 +1,7 @@
 """Pruning in one call."""
 
 import re
+import warnings
 from collections import Counter, defaultdict
 from typing import Any
 
@@ -13,8 +14,9 @@ from .._tensors import has_values, whole
 from ..optim._hook import ProxHandle, attach_scheduled
 from ..prox._base import Penalty, Prox, as_penalty
 from ..prox._constraints import NM, Sparsity
+from ..prox._group import Group
 from ..prox._ranking import reserved, zeros_at_target
-from ._choice import ADAPTER, ELSEWHERE, FROZEN, VECTOR, Selectors, choose
+from ._choice import ADAPTER, ELSEWHERE, FROZEN, MASKED, VECTOR, Selectors, choose
 from ._groups import mark_inputs
 from ._survey import Entry
 
@@ -110,6 +112,13 @@ def sparsify(
     if not chosen:
         raise ValueError(f"sparsify has nothing to prune: {_remedy(spared)}")
     _check_room(prox, chosen)
+    turned = [e.name for e in chosen if e.matrix is not None and e.matrix.output_dim != 0]
+    if isinstance(prox, Group) and turned:
+        warnings.warn(
+            f"Group slices along the tensor's own dimension {prox.dim}, and {turned[0]} does not "
+            "have its outputs in dimension 0; check dim, or exclude such layers",
+            stacklevel=2,
+        )
     mark_inputs(chosen)
     named = [(entry.name, entry.param) for entry in chosen]
     handle = attach_scheduled(_Sparsified, optimizer, prox, named, steps)
@@ -148,12 +157,14 @@ def _remedy(spared: dict[str, str]) -> str:
             "Only adapters train, and zeros in them leave the model dense. Merge them and unfreeze "
             "the base model, or prune the base model before you add them"
         )
+    elif MASKED in reasons:
+        fix = "Call prune.remove on the masked layers first, which keeps their zeros"
     elif FROZEN in reasons:
         fix = "Unfreeze the layers to prune, and give them to the optimizer"
     elif ELSEWHERE in reasons:
         fix = "Build the optimizer on this model's parameters, after any wrapping or copying"
     else:
-        fix = "Name the layers to prune with include=, or choose a target that fits them"
+        fix = "Name layers with matrix weights in include=, or choose a target that fits them"
     return f"the spared weights are: {summary}. {fix}"
 
 

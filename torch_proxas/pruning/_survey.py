@@ -10,6 +10,9 @@ from torch.nn.utils import parametrize
 
 from ._layers import Matrix, row_of
 
+# How PEFT and loralib name their parameters.
+_ADAPTERS = ("lora_", "hada_", "lokr_", "vera_", "oft_", "boft_", "ia3_", "prompt_encoder")
+
 
 @dataclass
 class Entry:
@@ -37,15 +40,19 @@ class Entry:
 
     @property
     def is_adapter(self) -> bool:
-        return any(part.startswith("lora_") for part in self.name.split("."))
+        return any(part.startswith(_ADAPTERS) for part in self.name.split("."))
+
+    @property
+    def is_masked(self) -> bool:
+        """By `torch.nn.utils.prune`."""
+        return self.name.endswith("_orig") and hasattr(self.layer, f"{self.attribute}_mask")
 
     @torch.no_grad()
     def value(self) -> Tensor:
         """A tensor with the zeros of the weight that the layer computes with."""
-        if (mask := getattr(self.layer, f"{self.attribute}_mask", None)) is not None:
+        if self.is_masked:
             # torch's prune refreshes the weight itself only in a forward pass.
-            is_pruned = self.name.endswith(f"{self.attribute}_orig")
-            return self.param * mask if is_pruned else self.param.detach()
+            return self.param * getattr(self.layer, f"{self.attribute}_mask")
         if self.obstacle and parametrize.is_parametrized(self.layer, self.attribute):
             return getattr(self.layer, self.attribute)
         return self.param.detach()
