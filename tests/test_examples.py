@@ -33,7 +33,7 @@ def test_shrink_resnet(tmp_path):
     assert after < 0.3 * before and number_after("difference", out) < 1e-3
 
 
-@pytest.mark.parametrize("options", [[], ["--distil"]])
+@pytest.mark.parametrize("options", [[], pytest.param(["--distil"], marks=pytest.mark.slow)])
 def test_prune_with_trainer(options, tmp_path):
     out = python(EXAMPLES / "prune_with_trainer.py", "--quick", *options, cwd=tmp_path).stdout
     assert "lm_head.weight: output head" in out and re.search(

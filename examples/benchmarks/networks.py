@@ -14,7 +14,7 @@ from torch.utils.data import TensorDataset
 
 import torch_proxas as px
 from examples import fashion
-from examples.benchmarks.harness import TUNING_SEED, Run, parser
+from examples.benchmarks.harness import TUNING_SEED, Run
 
 MODELS = {"LeNet-300-100": fashion.lenet_300_100, "LeNet-5": fashion.lenet_5}
 # Builds (model, run, steps) into an optimizer and what to call after each of its steps.
@@ -42,9 +42,8 @@ def error(result: Run) -> float:
     return 100 - result["accuracy"]
 
 
-def arguments(description: str | None) -> tuple[argparse.Namespace, Run]:
+def arguments(options: argparse.ArgumentParser) -> tuple[argparse.Namespace, Run]:
     """The command line, and the settings that all runs share."""
-    options = parser(description)
     options.add_argument("--autocast", action="store_true", help="train in bfloat16 autocast")
     args = options.parse_args()
     return args, {"data": str(args.data), "autocast": args.autocast, "model": "LeNet-300-100"}

@@ -47,10 +47,11 @@ def train(run: Run) -> Run:
     return {**result, "sparsity": px.sparsity_report(model).sparsity, "levels": levels}
 
 
-def sweep(runner: Runner, base: Run, out: Path) -> None:
+def sweep(runner: Runner, base: Run, names: list[str]) -> dict[str, list[list[Run]]]:
     """Settings are chosen at 99% and at 99.8%; lower sparsities use those of 99%."""
     table, choices = {}, []
-    for name, (method, settings) in METHODS.items():
+    for name in names:
+        method, settings = METHODS[name]
         run = {**base, **method}
         best = [
             runner.best({**run, "sparsity": s}, settings, networks.error) for s in SPARSITIES[-2:]
@@ -68,7 +69,7 @@ def sweep(runner: Runner, base: Run, out: Path) -> None:
         header, [[name, *(spread(r, "accuracy") for r in row)] for name, row in table.items()]
     )
     print_table(["chosen settings", "at 99% and below", "at 99.8%"], choices)
-    plot(table, out / "pruning.png")
+    return table
 
 
 def plot(table: dict[str, list[list[Run]]], path: Path) -> None:
@@ -105,10 +106,15 @@ def single(
 
 
 def main() -> None:
-    args, base = networks.arguments(__doc__)
+    parser = harness.parser(__doc__)
+    parser.add_argument("--rows", nargs="+", choices=METHODS, help="only these, of the first table")
+    args, base = networks.arguments(parser)
     runner = Runner(train, args.out / "pruning.jsonl")
     base["passes"] = 12
-    sweep(runner, base, args.out)
+    table = sweep(runner, base, args.rows or list(METHODS))
+    if args.rows:
+        return
+    plot(table, args.out / "pruning.png")
     single(runner, "LeNet-300-100", base, {"dense": ({"method": "dense"}, grid()), **TERNARY})
     leaders = {name: (method, grid()) for name, (method, _) in list(METHODS.items())[:3]}
     single(runner, "LeNet-5 at 99%", {**base, "model": "LeNet-5", "sparsity": 0.99}, leaders)

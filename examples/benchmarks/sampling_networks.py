@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from examples.benchmarks import networks
+from examples.benchmarks import harness, networks
 from examples.benchmarks.harness import Run, Runner, grid, print_table, settings_text, spread
 
 RATES = (0.035, 0.05, 0.07, 0.1, 0.14, 0.2)
@@ -54,7 +54,7 @@ def table(
 
 
 def main() -> None:
-    args, base = networks.arguments(__doc__)
+    args, base = networks.arguments(harness.parser(__doc__))
     runner = Runner(train, args.out / "sampling_networks.jsonl")
     table(runner, base, SAMPLERS, lambda result: result["loss"])
     table(runner, {**base, "passes": 8}, OPTIMIZERS, networks.error)

@@ -4,7 +4,7 @@ import torch
 from tests.loops.ranks import PROXES, WRAPS, Parallel
 from tests.support import Job, every_kind, torchrun
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.slow]
 wraps = pytest.mark.parametrize("wrap", WRAPS)
 
 

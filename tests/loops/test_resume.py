@@ -31,6 +31,7 @@ def finished(tmp_path_factory):
     return folder, results
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_a_new_process_continues_bit_for_bit(finished, case):
     folder, results = finished

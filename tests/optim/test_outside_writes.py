@@ -188,3 +188,14 @@ def test_freezing_after_training_does_not_change_what_is_projected():
     job = Job("hook", model, prox=px.Sparsity(0.5)).train(1)
     px.project(average, model.requires_grad_(False), job.optimizer)
     assert [row.zeros for row in px.sparsity_report(average).layers] == [16, 0]
+
+
+@pytest.mark.parametrize("prox", [px.Sparsity(0.99), px.NM(2, 4), px.L1(1)], ids=repr)
+def test_a_large_weight_is_watched_through_a_sample(prox):
+    x, slope = torch.randn(512, 512, requires_grad=True), torch.randn(512, 512)
+    optimizer = build("sgd", [x], 0.1, prox, latent=True)
+    descend(optimizer, lambda: (x * slope).sum(), 2)
+    written = x.data.copy_(x.flip(1)).clone()
+    optimizer.param_groups[0]["lr"] = 0.0
+    optimizer.step()
+    assert torch.equal(x, written)

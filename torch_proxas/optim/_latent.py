@@ -15,13 +15,14 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .._tensors import copy_all_, is_sharded, local, on_host, summed_over_shards, widened
-from ..prox._blocks import cpu_block_size
 from ._buffers import SIGNATURE, State, buffer
 
 # Sums differ by about this much between thread counts and shardings.
 _ROUNDING = 1e-5
 # A clamp or a renormalisation after each step changes the scale by less.
 _SMALL_EDIT = 1e-2
+# About this many elements of a weight are read, and this many of all weights at a time.
+_SAMPLE, _PACK = 1 << 15, 1 << 17
 
 # For each signature: its parameter's version when signed, and whether a write preceded that step.
 _versions: Any = WeakIdKeyDictionary()
@@ -55,7 +56,7 @@ def overwritten(state: State, params: list[Tensor]) -> Tensor:
             dense.sub_(local(p)).mul_(used)
         sign_(state, old, [])
     now = _signatures(state, params)
-    then = torch.stack([buffer(state, p, SIGNATURE).to(now) for p in params])
+    then = torch.stack([buffer(state, p, SIGNATURE).to(now.device) for p in params]).to(now)
     same_pattern = torch.isclose(now[:, :-1], then[:, :-1], rtol=_ROUNDING, atol=0).all(dim=1)
     changed = ~(same_pattern & torch.isclose(now[:, -1], then[:, -1], rtol=_SMALL_EDIT, atol=0))
     return changed.fill_(True) if _were_broadcast(state, params) else changed
@@ -81,8 +82,18 @@ def _holds_dense_copy(state: State, p: Tensor) -> bool:
 
 
 def _signatures(state: State, params: list[Tensor]) -> Tensor:
-    rows = [_signature(local(p).detach(), local(buffer(state, p, "latent"))) for p in params]
-    table = torch.stack([row.to(rows[0].device) for row in rows])
+    alike = defaultdict(list)
+    for position, p in enumerate(params):
+        x, latent = _sample(p, p), _sample(p, buffer(state, p, "latent"))
+        alike[x.shape, x.dtype, x.device].append((position, x, latent))
+    rows: dict[int, Tensor] = {}
+    for members in alike.values():
+        size = max(_PACK // max(members[0][1].numel(), 1), 1)
+        for start in range(0, len(members), size):
+            positions, xs, latents = zip(*members[start : start + size], strict=True)
+            found = _signature(torch.stack(xs), torch.stack(latents)).to(params[0].device)
+            rows.update(zip(positions, found.unbind(), strict=True))
+    table = torch.stack([rows[position] for position in range(len(params))])
     layouts = defaultdict(list)
     for position, p in enumerate(params):
         if is_sharded(p):
@@ -92,16 +103,22 @@ def _signatures(state: State, params: list[Tensor]) -> Tensor:
     return table
 
 
-def _signature(x: Tensor, latent: Tensor) -> Tensor:
-    """The non-zeros, the positives, the latent mass behind the non-zeros, and the scale."""
-    if x.is_cpu and x.numel() > cpu_block_size() and len(x) > 1:
-        rows = max(len(x) * cpu_block_size() // x.numel(), 1)
-        return torch.stack(list(map(_signature, x.split(rows), latent.split(rows)))).sum(dim=0)
-    signs = widened(x).sign()
+def _sample(p: Tensor, x: Tensor) -> Tensor:
+    """Of a large weight, evenly spaced columns: the same ones however its rows are sharded."""
+    if p.ndim < 2 or p.numel() < 2 * _SAMPLE:
+        return local(x)
+    # Odd, so that it does not fall in step with the tiles of 2:4.
+    return local(x)[:, :: min(p.numel() // _SAMPLE, p.shape[1] // 8) | 1]
+
+
+def _signature(xs: Tensor, latents: Tensor) -> Tensor:
+    """For each of a stack: its non-zeros, positives, latent mass behind non-zeros, and scale."""
+    xs, latents = (stack.unsqueeze(-1).flatten(1) for stack in (widened(xs), latents))
+    signs = xs.sign()
     # Doubled where it opposes the weight, so that no change of sign cancels.
-    mass = F.leaky_relu_(signs * latent, -2.0).sum()
-    balance, count = signs.sum(), signs.abs_().sum()
-    return torch.stack([count, (count + balance) / 2, mass, signs.mul_(x).abs_().sum()])
+    mass = F.leaky_relu_(latents.mul_(signs), -2.0).sum(dim=1)
+    balance, count = signs.sum(dim=1), signs.abs_().sum(dim=1)
+    return torch.stack([count, (count + balance) / 2, mass, xs.abs_().sum(dim=1)], dim=1)
 
 
 def _has_replicas() -> bool:
