@@ -32,7 +32,7 @@ from ._progress import Entries
 # pruned_move, pruned_decay: a pruned weight takes this share of its move, then loses this share.
 # Adam moves a pruned weight as fast as any other, so without decay it would flip in and out.
 _ADAPTIVE = {"first_strength": 0.4, "softness": 0.25, "pruned_move": 0.5, "pruned_decay": 0.05}
-_PLAIN = {"first_strength": 0.0, "softness": 0.5, "pruned_move": 0.5, "pruned_decay": 0.0}
+_PLAIN = {**_ADAPTIVE, "first_strength": 0.0, "pruned_decay": 0.0}
 _LONGEST_PERIOD = 16
 _SECOND_MOMENTS = ("exp_avg_sq", "square_avg")
 _LEAST_SCALE = 1e-12
