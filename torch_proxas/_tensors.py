@@ -90,3 +90,12 @@ def sharded_like(model: Any, part: Tensor) -> Tensor:
         return part
     layout = {"shape": model.shape, "stride": model.stride(), "run_check": False}
     return type(model).from_local(part, model.device_mesh, model.placements, **layout)
+
+
+def part_of(model: Any, full: Tensor) -> Tensor:
+    """This rank's part of a tensor that is equal on all ranks and broadcasts to `model`."""
+    if not is_sharded(model):
+        return full
+    mesh = model.device_mesh
+    replicated = type(model).from_local(full.expand(model.shape), mesh, run_check=False)
+    return replicated.redistribute(mesh, model.placements).to_local()

@@ -8,7 +8,7 @@ from torch.optim import Optimizer
 from .._wrappers import layers
 from ..prox._base import as_penalty
 from ..prox._codec import encode
-from ._buffers import PREFIX, buffer, without_ours
+from ._buffers import PREFIX, without_ours
 from ._checkpoint import check_shapes, shapes_of
 from ._gradual import is_gradual
 from ._group import ProxGroup
@@ -184,14 +184,11 @@ class Attachment(HookStep):
         """Never ahead of the optimizer, which takes an empty state as its cue to make its own."""
         state, is_sgd = self.optimizer.state, self.sgd is not None
         for number, hook in enumerate(self.hooks):
-            for group in filter(lambda group: group["latent"], hook.groups):
-                names = group.latent_buffers
-                group.allocate()
-                for p in group.trainable:
-                    own = state.get(p) or {}  # ZeRO leaves None for the shares of other ranks.
-                    if own or is_sgd or (stepped and p.grad is not None):
-                        own.update({key_of(number, n): buffer(hook.state, p, n) for n in names})
-                        state[p] = own
+            for p, name, x in (found for group in hook.groups for found in group.stored_buffers()):
+                own = state.get(p) or {}  # ZeRO leaves None for the shares of other ranks.
+                if own or is_sgd or (stepped and p.grad is not None):
+                    own[key_of(number, name)] = x
+                    state[p] = own
 
 
 def _loaded_early(optimizer: Optimizer) -> Any:

@@ -51,6 +51,8 @@ def is_gradual(entries: Entries) -> bool:
 
 
 class GradualGroup(ProxGroup):
+    ranks_by_size = False
+
     def __init__(self, entries: Entries, state: State, index: int, optimizer: Optimizer) -> None:
         super().__init__(entries, state, index)
         self._optimizer = optimizer
@@ -99,7 +101,6 @@ class GradualGroup(ProxGroup):
         torch.clear_autocast_cache()
 
     def hold_mask(self) -> None:
-        """After a move that is not a step."""
         for p in self.trainable:
             local(p).masked_fill_(local(buffer(self.state, p, "threshold")) < 0, 0)
 

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -32,6 +33,9 @@ class ProxGroup(Progress):
     A step is `check`, `follow_model`, `open`, a move of the weights that `open` gave, `project`
     and `sign`. Only `check` can refuse, and it changes nothing.
     """
+
+    # Whether the penalty's own prox would choose the zeros that this engine does.
+    ranks_by_size = True
 
     def __init__(self, entries: Entries, state: State, index: int) -> None:
         super().__init__(entries)
@@ -126,6 +130,19 @@ class ProxGroup(Progress):
                 _latent.allocate(self.state, p)
             for name in (*names, *self.latent_buffers):
                 buffer(self.state, p, name)
+
+    def stored_buffers(self) -> Iterator[tuple[Tensor, str, Tensor]]:
+        """Each tensor of the state that a checkpoint keeps with its parameter, and its name."""
+        if self["latent"]:
+            self.allocate()
+            for p, name in itertools.product(self.trainable, self.latent_buffers):
+                yield p, name, buffer(self.state, p, name)
+
+    def observe_gradients(self) -> None:
+        """Called once a step has its gradients."""
+
+    def hold_mask(self) -> None:
+        """Called after a move that is not a step, and that no `project` follows."""
 
     def follow_model(self) -> None:
         """Drop the latent weights of whatever was overwritten or frozen since the last step."""

@@ -10,6 +10,7 @@ from .._checks import check_stamp
 from .._wrappers import unwrapped
 from ..prox._base import Prox, as_penalty
 from ..prox._constraints import NM, Sparsity
+from ..prox._coupled import Coupled
 from ._attachment import Attachment, attachment_of
 from ._base import ProxOptimizer
 from ._checkpoint import upgrade_pickled_
@@ -21,7 +22,8 @@ from ._interception import is_schedule_free
 from ._progress import Entries
 from ._regroup import regrouped_hook
 
-_RAMP_SHARE = 0.6
+# The share of a run over which `sparsify` prunes weights, and whole units.
+_RAMP_SHARE, _UNIT_RAMP_SHARE = 0.6, 0.3
 
 
 class ProxHandle:
@@ -163,16 +165,16 @@ def attach_scheduled(
         if group["latent"] and not is_replaced and ids & set(map(id, group.params)):
             raise ValueError("sparsify keeps latent weights of its own; drop latent=True")
     options: Entries = {"pruned_grad_scale": 1.0, "per_coordinate": False, "fused": False}
-    options.update(
-        scheduled=True, latent=as_penalty(prox)._is_constraint or is_schedule_free(inner)
-    )
+    is_latent = as_penalty(prox)._is_constraint or is_schedule_free(inner)
+    options.update(scheduled=True, latent=is_latent and not isinstance(prox, Coupled))
+    length = (_UNIT_RAMP_SHARE if isinstance(prox, Coupled) else _RAMP_SHARE) * steps
     if isinstance(prox, Sparsity | NM):
         options.update(gradual_options(steps, is_sgd=attachment.sgd is not None))
         options["softness"] = getattr(prox, "softness", 0) or options["softness"]
     hook = _checked_hook(attachment, hook_groups(attachment, prox, named, options))
     for group in hook.groups:
         # From position 1, so that the ramp's last step is at full strength.
-        group.set_ramp(1, max(round(_RAMP_SHARE * steps), 1), automatic=True)
+        group.set_ramp(1, max(round(length), 1), automatic=True)
     for old in earlier:
         attachment.remove(old)
     attachment.add(hook, optimizer)

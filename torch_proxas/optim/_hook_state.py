@@ -8,11 +8,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._checks import check_stamp, stamp
+from ..prox._coupled import Coupled
 from ._buffers import State, hand_over
 from ._checkpoint import pack_group, unpack_buffers, unpack_groups
 from ._gradual import GradualGroup, is_gradual
 from ._group import ProxGroup
 from ._progress import Entries
+from ._units import UnitGroup
 
 _KIND = "ProxHandle"
 _OPTIONS = ("prox", "latent", "pruned_grad_scale", "per_coordinate", "fused", "source")
@@ -43,12 +45,13 @@ class HookState:
 
     @property
     def groups(self) -> list[ProxGroup]:
-        return [
-            GradualGroup(entries, self.state, i, self._optimizer)
-            if is_gradual(entries)
-            else ProxGroup(entries, self.state, i)
-            for i, entries in enumerate(self.entries)
-        ]
+        return [self._view(entries, index) for index, entries in enumerate(self.entries)]
+
+    def _view(self, entries: Entries, index: int) -> ProxGroup:
+        if is_gradual(entries):
+            return GradualGroup(entries, self.state, index, self._optimizer)
+        kind = UnitGroup if isinstance(entries["prox"], Coupled) else ProxGroup
+        return kind(entries, self.state, index)
 
     @property
     def is_scheduled(self) -> bool:

@@ -16,7 +16,6 @@ from ._base import ProxOptimizer
 from ._buffers import buffer
 from ._closure import UsedGradients
 from ._empty_layers import warn_of_empty_layers
-from ._gradual import GradualGroup
 from ._group import ProxGroup, step_size
 from ._progress import Entries
 
@@ -103,7 +102,7 @@ class HookStep:
             self._open()
             yield
             with torch.no_grad():
-                for group in (group for group in groups if isinstance(group, GradualGroup)):
+                for group in (group for group in groups if not group.ranks_by_size):
                     group.hold_mask()
                     group.sign()
         finally:
@@ -196,6 +195,9 @@ class HookStep:
         self._is_prepared = True
         for group in self._groups or ():
             self._start_momentum(group)
+            # Other optimizers may overwrite the gradients; ours have yet to run their closure.
+            if not self.is_ours:
+                group.observe_gradients()
             params = [p for p in group.trainable if p.grad is not None]
             if group["pruned_grad_scale"] != 1 and params:
                 for p, scale in zip(params, group.pruned_scales(params), strict=True):
@@ -206,7 +208,7 @@ class HookStep:
     def _open(self) -> None:
         for group in self._groups or ():
             # SARAH and SPIDER evaluate at the weights that they find, so those must stay sparse.
-            if group["latent"] and not self.is_ours and not isinstance(group, GradualGroup):
+            if group["latent"] and not self.is_ours and group.ranks_by_size:
                 self._dense[group] = group.open(group.trainable)
                 copy_all_(group.trainable, self._dense[group])
 
@@ -238,6 +240,8 @@ class HookStep:
     def _finish(self) -> None:
         groups = [] if self._is_skipped else self._groups or []
         for group, rate in zip(groups, self._rates, strict=False):
+            if self.is_ours:
+                group.observe_gradients()
             lr = step_size(rate) if rate is not None else 0.0
             step = self._effective_step(group, lr)
             self._project(group, group.count_step(step, cumulative=group["latent"]), lr)

@@ -98,8 +98,8 @@ def _signatures(state: State, params: list[Tensor]) -> Tensor:
     for position, p in enumerate(params):
         if is_sharded(p):
             layouts[p.device_mesh, p.placements].append(position)  # type: ignore[attr-defined]
-    for positions in layouts.values():
-        table[positions] = summed_over_shards(params[positions[0]], table[positions])
+    for alike_rows in layouts.values():
+        table[alike_rows] = summed_over_shards(params[alike_rows[0]], table[alike_rows])
     return table
 
 

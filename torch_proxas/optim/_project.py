@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from .._tensors import copy_all_, local, widened
-from ._gradual import GradualGroup
 from ._hook import prox_groups
 from ._ramp import shortfall
 
@@ -50,7 +49,7 @@ def project(averaged: nn.Module, model: nn.Module, optimizer: Any) -> None:
     for group in groups:
         params, penalty = group.trainable, group.penalty
         work = [results.setdefault(id(p), widened(twin[id(p)]).clone()) for p in params]
-        takes_mask = isinstance(group, GradualGroup) and averaged is not model
+        takes_mask = not group.ranks_by_size and averaged is not model
         if penalty is not None and penalty._is_constraint and not takes_mask:
             penalty._projection._apply_(group.oriented(params, work), 0.0, group.last_strength)
         elif averaged is model:
