@@ -8,7 +8,7 @@ from torchvision.models import resnet18
 
 import torch_proxas as px
 
-args = fashion.arguments(__doc__, epochs=1)
+args = fashion.arguments(__doc__, epochs=2)
 train, test = fashion.data(args)
 model = resnet18(num_classes=10)
 model.conv1 = nn.Conv2d(1, 64, 7, stride=2, padding=3, bias=False)
@@ -16,16 +16,10 @@ model.to(args.device)
 loader, images = fashion.shuffled(train, 128), test.tensors[0][:64].to(args.device)
 
 # A block's first convolution is free to narrow; its second is tied to the skip connection.
-inner = [p for name, p in model.named_parameters() if name.endswith(".conv1.weight")]
 optimizer = torch.optim.AdamW(model.parameters(), lr=1e-3, fused=True)
-handle = px.attach_prox(optimizer, px.Group(px.Sparsity(0.75, per_tensor=True)), inner)
-ramp = px.Ramp(handle, max(1, round(0.6 * args.epochs * len(loader))))
-fashion.train(model, optimizer, loader, args.epochs, lambda *_: ramp.step())
-
-px.silence_filters(model, images)
-optimizer = torch.optim.AdamW(model.parameters(), lr=5e-4, fused=True)
-px.freeze_mask(model, optimizer)
-fashion.train(model, optimizer, loader, 1)
+options = {"include": "*.conv1", "example_inputs": images}
+px.sparsify(model, optimizer, px.Channels(0.75), steps=args.epochs * len(loader), **options)
+fashion.train(model, optimizer, loader, args.epochs)
 
 small = px.shrink(model, images)
 for name, net in {"with zeros": model.eval(), "shrunk": small}.items():

@@ -53,10 +53,15 @@ def build(kind, params, lr, prox, **options):
 
 def descend(optimizer, loss, steps=1, after=lambda: None):
     """Steps on a loss without data, for any kind."""
+
+    def closure(_=None):
+        (value := loss()).backward()
+        return value.detach()
+
     if hasattr(optimizer, "anchor"):
-        optimizer.anchor(lambda _: loss().backward(), [torch.ones(1)])
+        optimizer.anchor(closure, [torch.ones(1)])
     for _ in range(steps):
-        optimizer.step(lambda: loss().backward())
+        optimizer.step(closure)
         after()
 
 

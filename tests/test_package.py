@@ -65,8 +65,7 @@ import pytest, torch, torch_proxas as px
 from torch_proxas.__main__ import main
 with pytest.raises(ImportError, match=r"torch-proxas.lightning"):
     import torch_proxas.lightning
-with pytest.raises(ImportError, match=r"torch-proxas.pruning"):
-    px.shrink(torch.nn.Linear(1, 1), torch.ones(1))
+px.shrink(torch.nn.Linear(1, 1), torch.ones(1))
 sys.exit(main())
 """
     (line,) = python("-c", script, status=1).stderr.splitlines()

@@ -16,7 +16,7 @@ from tests.loops.ranks import KINDS, WRAPS
 from tests.support import OURS, Job, build, end_rank, mlp
 
 DDP_OPTIONS = ["static_graph", "find_unused_parameters"]
-TARGETS = {"share": 0.7, "2:4": px.NM(2, 4)}
+TARGETS = {"share": 0.7, "2:4": px.NM(2, 4), "channels": px.Channels(0.5)}
 
 
 class Branching(nn.Module):
@@ -86,9 +86,18 @@ def rewound(kind, shard=lambda model: model):
 
 
 def sparsified(target, wrap=lambda model: model):
-    job = Job("sgd", wrap(mlp()))
-    job.optimizer = torch.optim.AdamW(job.model.parameters(), 0.05)
-    px.sparsify(job.model, job.optimizer, TARGETS[target], steps=8, include="*")
+    model, options = mlp(), {"steps": 8, "include": "*", "example_inputs": torch.ones(1, 4)}
+    if target == "channels":
+        # The trace needs the model whole, so its parameters are replaced later, as by Accelerate.
+        optimizer = torch.optim.AdamW(model.parameters(), 0.05)
+        px.sparsify(model, optimizer, TARGETS[target], **options)
+        job = Job("sgd", wrap(model))
+        optimizer.param_groups[0]["params"] = list(job.model.parameters())
+    else:
+        job = Job("sgd", wrap(model))
+        optimizer = torch.optim.AdamW(job.model.parameters(), 0.05)
+        px.sparsify(job.model, optimizer, TARGETS[target], **options)
+    job.optimizer = optimizer
     return [getattr(p, "full_tensor", p.clone)().detach() for p in job.train().model.parameters()]
 
 

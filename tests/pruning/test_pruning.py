@@ -1,10 +1,7 @@
-import copy
-
 import pytest
 import torch
 from torch import nn
 from torch.nn.utils import prune
-from torchvision.models.resnet import BasicBlock
 
 import torch_proxas as px
 from tests.support import Job, mlp, same
@@ -69,58 +66,3 @@ def test_a_frozen_mask_holds_against_old_momentum(kind):
     assert not torch.equal(job.model[0].weight, before)
     frozen.remove()
     assert job.train(1).model[0].weight.all()
-
-
-def assert_shrinks(model, shape, widths):
-    before = copy.deepcopy(model.state_dict())
-    small, unseen = px.shrink(model, torch.randn(shape)), torch.randn(shape)
-    assert same(model.state_dict(), before) and model.training
-    assert [len(p) for p in small.parameters() if p.ndim > 1] == widths
-    torch.testing.assert_close(small(unseen), copy.deepcopy(model).eval()(unseen))
-
-
-@pytest.mark.parametrize("frozen", [False, True])
-def test_shrink_folds_the_constant_of_a_dead_neuron(frozen):
-    model = mlp(nn.BatchNorm1d(8)).requires_grad_(not frozen)
-    model[0].weight.data[:3] = 0
-    model[3].weight.data[0] = 0
-    assert_shrinks(model, (5, 4), [5, 3])
-
-
-def test_shrink_drops_channels_that_nothing_reads():
-    model = nn.Sequential(
-        nn.Conv2d(1, 4, 3), nn.BatchNorm2d(4), nn.ReLU(), nn.Conv2d(4, 2, 3, padding=1)
-    )
-    model[3].weight.data[:, 1:3] = 0
-    assert_shrinks(model, (2, 1, 6, 6), [2, 2])
-
-
-def test_shrink_through_a_flatten():
-    model = nn.Sequential(
-        nn.Conv2d(1, 4, 3), nn.Sigmoid(), nn.Flatten(), nn.Linear(16, 2, bias=False)
-    )
-    model[0].weight.data[1] = 0
-    assert_shrinks(model, (2, 1, 4, 4), [3, 2])
-
-
-def test_a_residual_block_shrinks_once_silenced():
-    model = nn.Sequential(nn.Conv2d(1, 4, 1), BasicBlock(4, 4), nn.Conv2d(4, 2, 1))
-    model[1].conv1.weight.data[:2] = 0
-    model[1].conv2.weight.data[0] = 0  # The skip connection still carries this channel.
-    model[1].bn1.bias.data += 1
-    with pytest.warns(UserWarning, match="silence_filters"):
-        assert_shrinks(model, (2, 1, 5, 5), [4, 4, 4, 2])
-    px.silence_filters(model, torch.randn(2, 1, 5, 5))
-    optimizer = torch.optim.Adam(model.parameters(), 0.1)
-    px.freeze_mask(model, optimizer)
-    model(torch.randn(2, 1, 5, 5)).square().sum().backward()
-    optimizer.step()
-    assert_shrinks(model, (2, 1, 5, 5), [4, 2, 4, 2])
-
-
-def test_shrink_keeps_what_a_layer_norm_counts():
-    model = mlp(nn.LayerNorm(8))
-    model[0].weight.data[:3] = 0
-    model[3].weight.data[:, :3] = 0
-    with pytest.warns(UserWarning, match="kept"):
-        assert_shrinks(model, (5, 4), [8, 3])

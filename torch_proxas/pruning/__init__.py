@@ -1,20 +1,28 @@
 """Parameter groups, reports, masks and export."""
 
+from ._files import load_pruned, save_pruned
 from ._groups import param_groups
 from ._layers import register_layer
 from ._masks import freeze_mask, pruning_masks
 from ._report import SparsityReport, sparsity_report
 from ._shrink import shrink, silence_filters
 from ._sparsify import sparsify
+from ._structure import Channels, Heads
+from ._to_sparse import to_sparse
 
 __all__ = [
+    "Channels",
+    "Heads",
     "SparsityReport",
     "freeze_mask",
+    "load_pruned",
     "param_groups",
     "pruning_masks",
     "register_layer",
+    "save_pruned",
     "shrink",
     "silence_filters",
     "sparsify",
     "sparsity_report",
+    "to_sparse",
 ]

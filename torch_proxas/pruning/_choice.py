@@ -10,7 +10,7 @@ from torch.nn.parameter import is_lazy
 
 from ..prox._base import Penalty
 from ._groups import misfit
-from ._roles import heads, routers
+from ._roles import heads, outside_blocks, routers
 from ._survey import Entry, survey
 
 Selector = str | type[nn.Module]
@@ -26,6 +26,8 @@ def choose(
     penalty: Penalty,
     include: Selectors | None,
     exclude: Selectors,
+    *,
+    for_units: bool = False,
 ) -> tuple[list[Entry], dict[str, str]]:
     """The weights to prune, and by name the reason for sparing each other parameter."""
     entries = survey(model)
@@ -36,8 +38,12 @@ def choose(
     included = None if include is None else _matching(model, entries, "include", include)
     excluded = _matching(model, entries, "exclude", () if exclude is None else exclude)
     matrices = [e for e in entries if e.matrix and not e.matrix.is_embedding and not e.is_adapter]
-    roles = dict.fromkeys(routers(model), "router")
-    roles = {**dict.fromkeys(heads(model, matrices), "output head"), **roles}
+    if for_units:
+        # The trace finds the real outputs, so there is no head to guess.
+        roles = dict.fromkeys(outside_blocks(model), "outside the transformer's blocks")
+    else:
+        roles = dict.fromkeys(heads(model, matrices), "output head")
+    roles.update(dict.fromkeys(routers(model), "router"))
     chosen, spared = [], {}
     for entry in entries:
         if not entry.is_weight or not entry.param.numel():

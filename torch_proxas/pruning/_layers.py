@@ -73,13 +73,17 @@ _TABLE: dict[type | str, Callable[[Any], Row]] = {
 }
 
 
+def qualified_name(kind: type) -> str:
+    return f"{kind.__module__.partition('.')[0]}.{kind.__name__}"
+
+
 def row_of(layer: nn.Module) -> Row:
     """What the table knows of a layer's own parameters, by its nearest listed class."""
     for kind in type(layer).__mro__:
-        package = kind.__module__.partition(".")[0]
-        if entry := _TABLE.get(kind) or _TABLE.get(f"{package}.{kind.__name__}"):
+        name = qualified_name(kind)
+        if entry := _TABLE.get(kind) or _TABLE.get(name):
             return entry(layer)
-        if package == "transformers" and kind.__name__.endswith("Experts"):
+        if name.startswith("transformers.") and name.endswith("Experts"):
             return _experts(layer)
     return {}
 

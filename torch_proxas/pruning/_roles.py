@@ -47,6 +47,14 @@ def heads(model: nn.Module, matrices: list[Entry]) -> set[nn.Module]:
     return found
 
 
+def outside_blocks(model: Any) -> set[nn.Module]:
+    """The poolers and the like of a Hugging Face transformer. Its config fixes their widths."""
+    if not hasattr(type(model), "base_model_prefix"):
+        return {layer for child in model.children() for layer in outside_blocks(child)}
+    is_transformer = hasattr(model.config.get_text_config(), "hidden_size")
+    return set(model.modules()) - _repeated(model) if is_transformer else set()
+
+
 def _feeds(entry: Entry, later: list[Entry]) -> bool:
     """Whether a later layer takes as many inputs as this one makes, or a reshaped part of them."""
     width = _width(entry, "output_dim")

@@ -1,23 +1,67 @@
-"""Turn zero filters into a physically smaller model."""
+"""Turn zero channels and heads into a physically smaller model."""
 
-import copy
 import warnings
+from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
+from torch import nn
 
-from ._channels import Channels, Member, hidden_layers, trace
+from ._configs import update_configs_
+from ._coupling._heads import head_sets
+from ._coupling._products import INPUTS, links_of
+from ._coupling._sets import CoupledSet, Member, find_couplings, matrices_of
+from ._coupling._trace import OUTPUTS
+from ._cut import Cut, Removal, cut_, feasible_cuts, removal_of, safe_cuts
+from ._example import Example, copied, examined, inside_wrappers, whole_model
+from ._handle import folded
+from ._survey import Entry
+
+_EMITS = (
+    "they emit a constant that no bias can replace; call silence_filters and fine-tune before "
+    "shrinking"
+)
+_SHARED = "other layers still make or read those channels"
+
+
+class _Zeros:
+    """Which filters and inputs of a model's matrix weights are all zero."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.matrices = matrices_of(model)
+        self.links = {name: links_of(entry, entry.param) for name, entry in self.matrices.items()}
+        self._found: dict[tuple[str, str], Any] = {}
+
+    def of(self, member: Member) -> np.ndarray:
+        """For each unit and each of its positions in this member."""
+        key = member.name, member.role
+        if key not in self._found:
+            self._found[key] = ~self.links[member.name].any(axis=int(member.role == "makes"))
+        return self._found[key][member.index]
+
+    def dead(self, units: CoupledSet) -> np.ndarray:
+        """The units whose filter is zero in every layer that makes them."""
+        zero = [self.of(member).all(axis=1) for member in units.having("makes")]
+        return np.all(zero, axis=0) if zero else np.zeros(units.size, bool)
+
+    def drop(self, cut: Cut) -> None:
+        """What only these units read is now unread."""
+        for member in cut.units.having("makes"):
+            self.links[member.name][member.index[cut.chosen]] = False
+            self._found.pop((member.name, "reads"), None)
 
 
 @torch.no_grad()
 def silence_filters(model: nn.Module, example_inputs: Any) -> None:
-    """Zero the bias and the BatchNorm scale and shift of each all-zero hidden filter, in place.
+    """Zero all that belongs to each all-zero hidden filter, in place: its bias, its norm layers'
+    scale and shift, and the weights that read it.
 
     A zero filter still emits a constant, which a padded convolution turns into a border pattern
     that no smaller model can give. This removes the constant and so changes the outputs: follow
-    it with `freeze_mask`, some fine-tuning, and `shrink`. Needs the `pruning` extra.
+    it with `freeze_mask`, some fine-tuning, and `shrink`. It leaves alone the filters that
+    `shrink` could not remove anyway.
 
     Examples:
         >>> model = torch.nn.Sequential(torch.nn.Linear(3, 2), torch.nn.Linear(2, 1))
@@ -26,22 +70,29 @@ def silence_filters(model: nn.Module, example_inputs: Any) -> None:
         >>> model[0].bias[1].item()
         0.0
     """
-    for channels in hidden_layers(model, trace(model, _as_tuple(example_inputs))).values():
-        dead = channels.dead()
-        for member in channels.producers + channels.norms:
-            for p in (member.layer.weight, member.layer.bias):
-                if p is not None:
-                    p[member.positions_of(dead)] = 0
+    model = whole_model(model, "silence_filters")
+    example, zeros = Example(model, example_inputs), _Zeros(model)
+    with examined(model):
+        sets = [units for units in find_couplings(model, example).sets if not units.obstacle]
+        cuts = [_leaving_one(units, zeros.dead(units)) for units in sets]
+        cuts = feasible_cuts(model, example, [cut for cut in cuts if cut.chosen.any()])
+    params = dict(model.named_parameters())
+    for name, gone in removal_of(model, cuts).items():
+        for dim, mask in gone.items() if name in params else ():
+            params[name].movedim(dim, 0)[np.flatnonzero(mask)] = 0
 
 
-@torch.no_grad()
 def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
     """A smaller copy of the model, in eval mode, with the same outputs.
 
-    It drops each hidden channel whose filters are zero (`Group(..., dim=0)`) or that no layer
-    reads (`dim=1`), and folds any constant that it emitted into the next bias. Each cut is
-    checked on `example_inputs`, a tensor or a tuple of arguments. Channels that cannot go without
-    changing the outputs stay, with a warning. Needs the `pruning` extra.
+    It drops each hidden channel, neuron or head that no layer reads, and each channel that is
+    constant whatever the input, whose value it folds into the next bias. Zero filters that must
+    stay are named in a warning, with the reason. A Hugging Face model gets an updated config.
+
+    Args:
+        model: It is not changed.
+        example_inputs: A tensor, a tuple of arguments or a mapping of keywords. The model runs
+            once to find which layers share channels, and once more to check the result.
 
     Examples:
         >>> from torch import nn
@@ -50,95 +101,75 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
         >>> px.shrink(model, torch.randn(4, 3))[0]
         Linear(in_features=3, out_features=2, bias=True)
     """
-    inputs = _as_tuple(example_inputs)
-    small = copy.deepcopy(model).eval()
-    expected = _outputs(small, inputs)
-    layers = hidden_layers(small, trace(small, inputs))
-    stuck = []
-    for name in [name for name, found in layers.items() if (found.dead() | found.unused()).any()]:
-        trial = copy.deepcopy(small)
-        channels = Channels(trace(trial, inputs), trial.get_submodule(name))
-        complete = _cut_(trial, channels, inputs)
-        if _gives(trial, inputs, expected):
-            small = trial
-        else:
-            complete = False
-        if not complete:
-            stuck.append(name)
-    if stuck:
+    example = Example(whole_model(model, "shrink"), example_inputs)
+    small = copied(model).eval()
+    inner = inside_wrappers(small)
+    zeros = _Zeros(inner)
+    with examined(inner):
+        sets, constants, expected = find_couplings(inner, example)
+        constants = {n: _foldable(zeros.matrices[n], x) for n, x in constants.items()}
+        cuts = _removable([*sets, *head_sets(inner)], constants, zeros)
+        cuts = safe_cuts(inner, example, cuts, constants, expected)
+    left = _left(sets, removal_of(inner, cuts), _Zeros(inner))
+    with torch.no_grad():
+        cut_(inner, cuts, constants)
+    if left:
+        lines = (f"{', '.join(folded(names))}: {reason}" for reason, names in left.items())
+        warnings.warn("\n  ".join(["kept some zero filters or inputs of", *lines]), stacklevel=2)
+    for kind in update_configs_(inner) if cuts else ():
         warnings.warn(
-            f"kept some zero filters of {', '.join(stuck)}, as the outputs depend on them. If they "
-            "emit a constant, call silence_filters and fine-tune before shrinking",
+            f"the config of {kind} cannot describe its new widths, so from_pretrained will not "
+            "load what save_pretrained writes; use save_pruned and load_pruned",
             stacklevel=2,
         )
-    for name, p in model.named_parameters():
-        small.get_parameter(name).requires_grad_(p.requires_grad)
     return small
 
 
-def _cut_(model: nn.Module, channels: Channels, inputs: tuple[Any, ...]) -> bool:
-    """Cut what can go; return whether that was every dead channel."""
-    seen = _consumer_inputs(model, channels.consumers, inputs)
-    dead = channels.dead()
-    foldable = dead.clone()
-    for member, values in zip(channels.consumers, seen, strict=True):
-        constant = values[:, :1] if _takes_constants(member.layer) else 0
-        foldable &= member.holds_for((values == constant).all(dim=1), channels.width)
-    chosen = foldable | channels.unused()
-    complete = not (dead & ~chosen).any()
+def _foldable(entry: Entry, constants: np.ndarray) -> np.ndarray:
+    """Only zeros, unless the weight has a bias of its own or room for one."""
+    has_room = entry.name.rpartition(".")[2] == "weight" and "bias" in entry.layer._parameters
+    return constants if has_room and not entry.ties else np.where(constants == 0, 0, np.nan)
+
+
+def _removable(sets: list[CoupledSet], constants: dict[str, Any], zeros: _Zeros) -> list[Cut]:
+    """Removing a unit can leave others unread, so this repeats until it finds no more."""
+    cuts: dict[CoupledSet, Cut] = {}
+    count = -1
+    while count < (count := sum(int(cut.chosen.sum()) for cut in cuts.values())):
+        for units in (units for units in reversed(sets) if not units.obstacle):
+            chosen = np.ones(units.size, bool)
+            for member in units.having("reads"):
+                is_known = (
+                    member.name in constants and ~np.isnan(constants[member.name])[member.index]
+                )
+                chosen &= (zeros.of(member) | is_known).all(axis=1)
+            if (cut := _leaving_one(units, chosen, cuts.get(units))).chosen.any():
+                cuts[units] = cut
+                zeros.drop(cut)
+    return list(cuts.values())
+
+
+def _leaving_one(units: CoupledSet, chosen: np.ndarray, earlier: Cut | None = None) -> Cut:
+    """A layer cannot have no channels."""
     if chosen.all():
-        chosen[0] = False  # A layer cannot have no channels.
-    for member, values in zip(channels.consumers, seen, strict=True):
-        positions = member.positions_of(chosen & foldable)
-        if (constants := values[positions, 0]).any():
-            layer = member.layer
-            shift = layer.weight[:, positions].unsqueeze(-1).flatten(2).sum(dim=2) @ constants
-            layer.bias = nn.Parameter(shift if layer.bias is None else layer.bias + shift)
-    if chosen.any():
-        channels.cut(chosen)
-    return complete
+        chosen[0 if earlier is None else earlier.chosen.argmin()] = False
+    return Cut(units, chosen)
 
 
-def _takes_constants(layer: Any) -> bool:
-    """Whether a constant input channel acts on this layer as a bias does."""
-    if isinstance(layer, nn.Linear):
-        return True
-    unpadded = layer.padding == "valid" or not any(layer.padding)
-    return layer.groups == 1 and (unpadded or layer.padding_mode != "zeros")
+def _left(sets: list[CoupledSet], removal: Removal, zeros: _Zeros) -> dict[str, list[str]]:
+    """By reason, the layers whose zero filters or inputs stay."""
+    found: dict[str, dict[str, None]] = defaultdict(dict)
+    for units in (units for units in sets if units.obstacle not in (INPUTS, OUTPUTS)):
+        for member, stuck in _stuck(units, removal, zeros):
+            reason = _EMITS if (stuck & zeros.dead(units)).any() else _SHARED
+            found[units.obstacle or reason][zeros.matrices[member.name].layer_name] = None
+    return {reason: list(names) for reason, names in found.items()}
 
 
-def _consumer_inputs(model: nn.Module, members: list[Member], inputs: Any) -> list[Tensor]:
-    """For each consumer, what it receives: one row per input channel."""
-    seen: dict[nn.Module, list[Tensor]] = {member.layer: [] for member in members}
-
-    def record(layer: Any, args: tuple[Tensor, ...]) -> None:
-        dim = 1 - layer.weight.ndim
-        seen[layer].append(args[0].movedim(dim, 0).reshape(args[0].shape[dim], -1).clone())
-
-    hooks = [layer.register_forward_pre_hook(record) for layer in seen]
-    model(*inputs)
-    for hook in hooks:
-        hook.remove()
-    return [torch.cat(seen[member.layer], dim=1) for member in members]
-
-
-def _as_tuple(inputs: Any) -> tuple[Any, ...]:
-    return inputs if isinstance(inputs, tuple) else (inputs,)
-
-
-def _outputs(model: nn.Module, inputs: tuple[Any, ...]) -> list[Tensor]:
-    return [x for x in tree_leaves(model(*inputs)) if isinstance(x, Tensor)]
-
-
-def _gives(model: nn.Module, inputs: tuple[Any, ...], expected: list[Tensor]) -> bool:
-    try:
-        outputs = _outputs(model, inputs)
-    except (RuntimeError, AssertionError):
-        return False  # The forward pass has the old width written into it.
-    for output, wanted in zip(outputs, expected, strict=True):
-        tolerance = torch.finfo(wanted.dtype).eps ** 0.6 if wanted.is_floating_point() else 0
-        if output.shape != wanted.shape or not torch.allclose(
-            output, wanted, rtol=0, atol=tolerance * float(wanted.abs().max())
-        ):
-            return False
-    return True
+def _stuck(units: CoupledSet, removal: Removal, zeros: _Zeros) -> Iterator[tuple[Member, Any]]:
+    for member in units.having("makes") + units.having("reads"):
+        gone = removal.get(member.name, {}).get(member.dim)
+        stuck = (zeros.of(member) & (True if gone is None else ~gone[member.index])).any(axis=1)
+        # A weight that is all zero has only been initialised so.
+        if stuck.any() and zeros.links[member.name].any():
+            yield member, stuck

@@ -1,8 +1,8 @@
 """Pruning in one call."""
 
-import re
 import warnings
-from collections import Counter, defaultdict
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,63 +11,33 @@ from torch import nn
 from .._checks import integer, share
 from .._refusals import refuse_flat_shards
 from .._tensors import has_values, whole
-from ..optim._hook import ProxHandle, attach_scheduled
+from ..optim._hook import attach_scheduled
 from ..prox._base import Penalty, Prox, as_penalty
 from ..prox._constraints import NM, Sparsity
 from ..prox._group import Group
 from ..prox._ranking import reserved, zeros_at_target
 from ._choice import ADAPTER, ELSEWHERE, FROZEN, MASKED, VECTOR, Selectors, choose
+from ._example import inside_wrappers
 from ._groups import mark_inputs
+from ._handle import Sparsified
+from ._structure import Structure, plan, structures_in
 from ._survey import Entry
-
-
-class _Sparsified(ProxHandle):
-    pruned: tuple[str, ...]
-    spared: dict[str, str]
-    _sizes: dict[str, int]
-
-    def __repr__(self) -> str:
-        group, total = self._hook.groups[0], sum(self._sizes.values())
-        position, length = group.ramp
-        count = sum(self._sizes[name] for name in self.pruned)
-        lines = [
-            f"{group['prox']!r} on {count:,} of {total:,} parameters; "
-            f"{group.steps_taken} steps taken, at the target from step "
-            f"{max(group.steps_taken + length - position + 1, 1)}",
-            "pruned:",
-            *(f"  {name}" for name in _folded(list(self.pruned))),
-            "spared:",
-        ]
-        by_reason = defaultdict(list)
-        for name, reason in self.spared.items():
-            by_reason[reason].append(name)
-        for reason, names in sorted(by_reason.items(), key=lambda item: item[0] == VECTOR):
-            lines += [f"  {name}: {reason}" for name in _folded(names)]
-        return "\n".join(lines)
-
-
-def _folded(names: list[str]) -> list[str]:
-    """Long lists stay readable: names that differ only in their block's number share a line."""
-    if len(names) <= 24:
-        return names
-    patterns = [re.sub(r"(?<=\.)\d+(?=\.)", "*", name) for name in names]
-    counts, first = Counter(patterns), dict(zip(reversed(patterns), reversed(names), strict=True))
-    return [first[key] if count == 1 else f"{key} ({count})" for key, count in counts.items()]
 
 
 def sparsify(
     model: nn.Module,
     optimizer: torch.optim.Optimizer,
-    target: float | Prox,
+    target: float | Prox | Structure | Sequence[Structure],
     *,
     steps: int,
     include: Selectors | None = None,
     exclude: Selectors = (),
     example_inputs: Any = None,
-) -> _Sparsified:
+) -> Sparsified:
     """Prune a model while any optimizer trains it. The training loop stays as it is.
 
-    Sparsity rises over the first 60% of the steps, and the rest of the run recovers accuracy.
+    Sparsity rises over the first 60% of the steps, or 30% for `Channels` and `Heads`, and the
+    rest of the run recovers accuracy.
     All the state is in `optimizer.state_dict()`: to resume, call this again and load as usual.
 
     By default it takes the matrix weights of linear, convolutional, attention, recurrent and
@@ -77,11 +47,12 @@ def sparsify(
     Args:
         model: Dense or already sparse. It is not wrapped, and holds exact zeros.
         optimizer: Any torch optimizer, or one of ours.
-        target: The share of zeros among the pruned weights, or a penalty such as `NM(2, 4)`.
+        target: The share of zeros among the pruned weights, a penalty such as `NM(2, 4)`,
+            `Channels`, `Heads`, or a list of those two.
         steps: The length of the whole run, in optimizer steps.
         include: Names, glob patterns and module types, in place of the default choice.
         exclude: Names, glob patterns and module types to spare as well.
-        example_inputs: Not needed by any of these targets.
+        example_inputs: For `Channels`: a tensor, a tuple of arguments or a mapping of keywords.
 
     Returns:
         A `ProxHandle` that prints what is pruned, what is spared and why. `pruned` holds the
@@ -104,11 +75,29 @@ def sparsify(
         raise TypeError(f"sparsify needs the model itself first, got {type(model).__name__}")
     if not hasattr(optimizer, "param_groups"):
         raise TypeError(f"sparsify needs an optimizer second, got {type(optimizer).__name__}")
-    prox, steps = _as_prox(target), integer("steps", steps, 1)
+    structures, steps = structures_in(target), integer("steps", steps, 1)
     refuse_flat_shards(model.parameters(), "sparsify")
-    model = _inside_wrappers(model)
+    model = inside_wrappers(model)
     trained = {id(p) for group in optimizer.param_groups for p in group["params"]}
-    chosen, spared = choose(model, trained, as_penalty(prox), include, exclude)
+    prox: Prox
+    if structures:
+        prox, chosen, details, spared = plan(
+            model, trained, structures, include, exclude, example_inputs
+        )
+    else:
+        prox, details = _as_prox(target), {}
+        chosen, spared = choose(model, trained, as_penalty(prox), include, exclude)
+        _check_choice(prox, chosen, spared)
+        mark_inputs(chosen)
+    named = [(entry.name, entry.param) for entry in chosen]
+    handle = attach_scheduled(Sparsified, optimizer, prox, named, steps)
+    handle.pruned = tuple(entry.name for entry in chosen if entry.name not in spared)
+    handle.spared, handle._details = spared, details
+    handle._sizes = {name: p.numel() for name, p in model.named_parameters()}
+    return handle
+
+
+def _check_choice(prox: Prox, chosen: list[Entry], spared: dict[str, str]) -> None:
     if not chosen:
         raise ValueError(f"sparsify has nothing to prune: {_remedy(spared)}")
     _check_room(prox, chosen)
@@ -117,14 +106,8 @@ def sparsify(
         warnings.warn(
             f"Group slices along the tensor's own dimension {prox.dim}, and {turned[0]} does not "
             "have its outputs in dimension 0; check dim, or exclude such layers",
-            stacklevel=2,
+            stacklevel=3,
         )
-    mark_inputs(chosen)
-    named = [(entry.name, entry.param) for entry in chosen]
-    handle = attach_scheduled(_Sparsified, optimizer, prox, named, steps)
-    handle.pruned, handle.spared = tuple(entry.name for entry in chosen), spared
-    handle._sizes = {name: p.numel() for name, p in model.named_parameters()}
-    return handle
 
 
 def _as_prox(target: Any) -> Prox:
@@ -136,17 +119,6 @@ def _as_prox(target: Any) -> Prox:
             f"got {target!r}"
         )
     return Sparsity(share("target", target, below_one=True))
-
-
-def _inside_wrappers(model: Any) -> nn.Module:
-    """So that names are the same with and without DDP or torch.compile."""
-    while True:
-        if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
-            model = model.module
-        elif "_orig_mod" in model._modules:
-            model = model._orig_mod
-        else:
-            return model
 
 
 def _remedy(spared: dict[str, str]) -> str:

@@ -1,0 +1,127 @@
+"""Gather what a trace has coupled into sets of like channels."""
+
+import contextlib
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+from torch import Tensor, nn
+
+from .._example import Example, outputs_of
+from .._survey import Entry, survey
+from ._trace import Trace
+
+Role = Literal["makes", "reads", "follows"]
+
+
+class Member(NamedTuple):
+    """One dimension of a parameter or buffer. Row u of `index` holds the positions of unit u."""
+
+    name: str
+    dim: int
+    index: np.ndarray  # type: ignore[assignment]
+    role: Role
+
+
+@dataclass(eq=False)
+class CoupledSet:
+    """Units that the same tensors share. A unit is a channel, a neuron or a head; or several,
+    where a group norm, a grouped convolution or a shared key lets them go only together."""
+
+    members: list[Member] = field(default_factory=list)
+    # Why no unit can be removed, if none can.
+    obstacle: str | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.members[0].index)
+
+    def having(self, role: Role) -> list[Member]:
+        return [member for member in self.members if member.role == role]
+
+
+class Couplings(NamedTuple):
+    sets: list[CoupledSet]
+    constants: dict[str, np.ndarray]
+    outputs: list[Tensor]
+
+
+def matrices_of(model: nn.Module) -> dict[str, Entry]:
+    """The weights that mix channels."""
+    return {
+        entry.name: entry
+        for entry in survey(model)
+        if entry.matrix and not (entry.matrix.is_embedding or entry.matrix.is_depthwise)
+        if entry.is_weight and not entry.obstacle
+    }
+
+
+def find_couplings(model: nn.Module, example: Example) -> Couplings:
+    """Call it on a model that is `examined`."""
+    matrices = matrices_of(model)
+    trace = Trace(model, matrices)
+    outputs = outputs_of(trace.run(example))
+    if matrices.keys() - trace.used:
+        _run_training_branches(model, example, trace)
+    sets = _sets(trace, matrices)
+    idle = {_inputs(entry): name for name, entry in matrices.items() if name not in trace.used}
+    for found in (found for found in sets if not found.obstacle):
+        widths = [
+            len(axis) for m in found.members if (axis := trace.axes[m.name][m.dim]) is not None
+        ]
+        if not any(member.name in trace.used for member in found.members):
+            found.obstacle = "it does not run on the example inputs"
+        elif not found.having("reads"):
+            found.obstacle = "no known layer reads them"
+        elif other := next((idle[width] for width in widths if width in idle), None):
+            found.obstacle = f"{other} may read them, but does not run on the example inputs"
+    return Couplings(sets, trace.products.constants, outputs)
+
+
+def _inputs(entry: Entry) -> int:
+    assert entry.matrix is not None
+    return getattr(entry.layer, "in_channels", entry.param.shape[entry.matrix.input_dim])
+
+
+def _run_training_branches(model: nn.Module, example: Example, trace: Trace) -> None:
+    """An auxiliary head reads channels only in training mode."""
+    parents = [layer for layer in model.modules() if any(layer.children())]
+    for layer in parents:
+        layer.training = True
+    # Training may want labels. Layers that stay idle are dealt with by their width.
+    with contextlib.suppress(Exception):
+        trace.run(example)
+    for layer in parents:
+        layer.training = False
+
+
+def _sets(trace: Trace, matrices: dict[str, Entry]) -> list[CoupledSet]:
+    roots, blocked, reasons = trace.ledger.resolve()
+    dims = [
+        (name, dim, roots[axis["id"]])
+        for name, axes in trace.axes.items()
+        for dim, axis in enumerate(axes)
+        if axis is not None
+    ]
+    # Units are alike if they appear equally often in each dimension: a sum of random keys tells.
+    keys = np.random.default_rng(0).integers(2**63, size=len(dims), dtype=np.uint64)
+    kinds = (blocked + 1).astype(np.uint64)
+    for key, (_, _, units) in zip(keys, dims, strict=True):
+        np.add.at(kinds, units, key)
+    sets: dict[int, CoupledSet] = defaultdict(CoupledSet)
+    for name, dim, units in dims:
+        order = np.lexsort((units, kinds[units]))
+        for positions in np.split(order, np.flatnonzero(np.diff(kinds[units[order]])) + 1):
+            first = units[positions[0]]
+            index = positions.reshape(-1, np.count_nonzero(units[positions] == first))
+            found = sets[int(kinds[first])]
+            found.members.append(Member(name, dim, index, _role(matrices.get(name), dim)))
+            found.obstacle = reasons[blocked[first]] if blocked[first] >= 0 else None
+    return [found for found in sets.values() if found.having("makes") or found.having("reads")]
+
+
+def _role(entry: Entry | None, dim: int) -> Role:
+    if entry is None or entry.matrix is None or dim not in entry.matrix[:2]:
+        return "follows"
+    return "reads" if dim == entry.matrix.input_dim else "makes"

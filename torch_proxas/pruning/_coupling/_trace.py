@@ -1,0 +1,107 @@
+"""Run a model once, and follow each dimension of its parameters through every operation."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .._example import Example, tensors_in
+from .._resize import WIDTH, is_bare_norm, named_tensors
+from .._survey import Entry
+from ._ledger import Axes, Ledger, Operand, holding, varying
+from ._moves import operands, split
+from ._products import Products
+from ._rules import name_of, rule_for
+
+OUTPUTS = "they are the model's outputs"
+
+
+class Trace(TorchDispatchMode):
+    def __init__(self, model: nn.Module, matrices: dict[str, Entry]) -> None:
+        super().__init__()
+        self.ledger, self.products = Ledger(), Products()
+        self._model, self._layers = model, ["the model"]
+        self._labels: Any = WeakIdKeyDictionary()
+        # The axes of each parameter and buffer, and the names of those that have been used.
+        self.axes: dict[str, Axes] = {}
+        self.used: set[str] = set()
+        self._names: dict[int, str] = {}
+        for name, x in named_tensors(model).items():
+            if x.is_floating_point() and x.layout == torch.strided:
+                self.axes[name] = self._labels[x] = self._fresh_axes(x)
+                self._names[id(x)] = name
+                if name in matrices:
+                    self.products.register(matrices[name], self.axes[name])
+
+    def run(self, example: Example) -> Any:
+        with self._following_layers(), self:
+            result = example.run(self._model)
+        for x in tensors_in(result):
+            self.ledger.block(self._operand(x).axes, OUTPUTS)
+        self.products.settled |= self.products.constants.keys()
+        return result
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        names = (argument.name for argument in func._schema.arguments)
+        given = {**dict(zip(names, args, strict=False)), **(kwargs or {})}
+        call = {name: self._operand(value) for name, value in given.items()}
+        result = func(*args, **(kwargs or {}))
+        outputs = list(result) if isinstance(result, tuple | list) else [result]
+        xs = operands(call)
+        self.used.update(self._names[id(x.tensor)] for x in xs if id(x.tensor) in self._names)
+        is_shape_only = name_of(func).startswith("new_")
+        if is_shape_only or all(axis is None for x in xs for axis in x.axes):
+            if isinstance(result, Tensor):
+                self._labels.pop(result, None)  # It may have been reshaped in place.
+            return result
+        self.ledger.place = f"{name_of(func).strip('_')} in {self._layers[-1]}"
+        rule = rule_for(func, self.products)
+        found = rule(self.ledger, call, outputs if rule is split else outputs[0])
+        for i, out in enumerate(outputs):
+            if isinstance(out, Tensor) and (rule is split or out.shape == outputs[0].shape):
+                axes = found[i] if rule is split else found
+                self._labels[out] = axes if i == 0 or func.is_view else tuple(map(varying, axes))
+        if func._schema.is_mutable and (base := xs[0].tensor._base) is not None:
+            self._labels[base] = tuple(map(varying, self._operand(base).axes))
+        return result
+
+    def _fresh_axes(self, x: Tensor) -> Axes:
+        axes = [self.ledger.fresh(size) if size > 1 else None for size in x.shape]
+        for dim, axis in enumerate(axes):
+            if axis is not None and len(axis) == x.numel():
+                axes[dim] = holding(axis, axis["id"] >= 0, x, dim)
+        return tuple(axes)
+
+    def _operand(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            blank = (None,) * value.ndim
+            return Operand(value, tuple(value.shape), self._labels.get(value, blank))
+        return list(map(self._operand, value)) if isinstance(value, list | tuple) else value
+
+    @contextlib.contextmanager
+    def _following_layers(self) -> Iterator[None]:
+        names = {layer: name for name, layer in self._model.named_modules()}
+
+        def enter(layer: Any, args: Any) -> None:
+            self._layers.append(names[layer] or "the model")
+            if is_bare_norm(layer) and args:
+                self._count_channels(f"{names[layer]}.{WIDTH}", layer, self._operand(args[0]))
+
+        def leave(*_: Any) -> None:
+            self._layers.pop()
+
+        with contextlib.ExitStack() as hooks:
+            for layer in (m for m in names if not isinstance(m, torch.jit.ScriptModule)):
+                hooks.enter_context(layer.register_forward_pre_hook(enter))
+                hooks.enter_context(layer.register_forward_hook(leave))
+            yield
+
+    def _count_channels(self, name: str, layer: Any, x: Operand) -> None:
+        """A norm layer without tensors still has to learn its new width."""
+        is_unbatched = len(x.shape) == getattr(layer, "_get_no_batch_dim", lambda: None)()
+        if (axis := x.axes[0 if is_unbatched else 1]) is not None:
+            self.ledger.join([axis, *self.axes.setdefault(name, (self.ledger.fresh(len(axis)),))])
