@@ -81,6 +81,11 @@ NETS = {
     "bare group norm": (lambda: between(nn.GroupNorm(4, 8, affine=False)), "images", ["0.weight"]),
     "frozen norm": (lambda: between(ops.FrozenBatchNorm2d(8), nn.GELU()), "images", ["0.weight"]),
     "glu": (lambda: between(nn.GLU(1), nn.AvgPool2d(3, 1, 1), width=4), "images", ["0.weight"]),
+    "interleaved": (
+        lambda: between(Wired(lambda _, x: x[:, ::2] * x[:, 1::2].sigmoid()), width=4),
+        "images",
+        ["0.weight"],
+    ),
     "chunks": (split_and_merged, "images", ["first.weight", "inner.weight"]),
     "auxiliary": (with_auxiliary_head, "images", ["first.weight"]),
     "functional": (functional, "images", ["first.weight"]),

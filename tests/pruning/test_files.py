@@ -197,3 +197,10 @@ def test_a_stored_file_of_format_1_opens():
     px.load_pruned(model, ROOT / "tests/fixtures/pruned_1/model.pruned")
     expected = [[[1.5, 0.0], [0.0, -2.0]], [0.0, 0.25], [[4.0, 5.0]], [6.0]]
     assert [p.tolist() for p in model.parameters()] == expected
+
+
+def test_a_model_that_refuses_its_extra_state_stays_as_it_was(tmp_path):
+    px.save_pruned(Mixed(), tmp_path / "file")
+    model = Mixed()
+    model.set_extra_state = lambda state: int("refused")
+    assert_refused(tmp_path / "file", "refused", model)

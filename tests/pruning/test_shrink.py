@@ -9,6 +9,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.nn.utils import prune
 from torchvision.models.resnet import BasicBlock
 
 import torch_proxas as px
@@ -242,3 +243,57 @@ def test_random_networks_keep_their_outputs_on_inputs_of_another_size(monkeypatc
         torch.testing.assert_close(small(x), model(x))
         shrunk += small[0].out_channels < 4
     assert shrunk > 40
+
+
+@pytest.mark.parametrize("finish", [lambda y: y, lambda y: y.argmax(dim=-1)])
+def test_zeros_as_the_example_and_labels_as_the_result_hide_nothing(finish):
+    net = half_unread(lambda n, x: finish(n.last((h := n.first(x)) / h.shape[-1] ** 0.5)))
+    net.first.bias.data.zero_()
+    with pytest.warns(UserWarning, match="kept"):
+        assert px.shrink(net, torch.zeros(1, 4)).first.out_features == 8
+
+
+def test_a_write_through_one_view_reaches_the_others(monkeypatch):
+    def forward(net, x):
+        view = (hidden := net.first(x)).view(len(x), -1)
+        hidden += x[:, :1]
+        return net.last(view)
+
+    monkeypatch.setattr("torch_proxas.pruning._cut.gives", lambda *_: True)
+    net = Wired(forward, first=nn.Linear(4, 8), last=nn.Linear(8, 2))
+    net.first.weight.data[:4] = 0
+    with pytest.warns(UserWarning, match="kept"):
+        assert_shrinks(net, (1, 4), [8, 2])
+
+
+def test_a_learned_stand_in_is_no_constant():
+    def forward(net, x, condition=None):
+        condition = net.null.expand(len(x), -1) if condition is None else condition
+        return net.last(torch.cat([net.first(condition).relu(), condition, x], dim=1))
+
+    null = nn.Parameter(torch.randn(1, 3))
+    net = Wired(forward, null=null, first=nn.Linear(3, 5), last=nn.Linear(12, 2))
+    assert same(px.shrink(net, torch.randn(2, 4)).state_dict(), net.state_dict())
+
+
+@pytest.mark.parametrize("width", [4, 4 + 2, 4 * 9])
+def test_an_idle_head_may_read_channels_flattened_or_concatenated(width):
+    layers = {"first": conv(1, 4), "last": conv(4, 2), "idle": nn.Linear(width, 1)}
+    net = Wired(lambda n, x: n.last(n.first(x)), **layers)
+    net.last.weight.data[:, :2] = 0
+    with pytest.warns(UserWarning, match="idle.weight may read"):
+        assert px.shrink(net, torch.randn(1, 1, 3, 3)).first.out_channels == 4
+
+
+def test_a_new_adapter_keeps_its_rank():
+    net = Wired(lambda n, x: n.lora_B(n.lora_A(x)), lora_A=nn.Linear(4, 3), lora_B=nn.Linear(3, 4))
+    net.lora_B.weight.data.zero_()
+    assert_shrinks(net, (2, 4), [3, 4])
+
+
+def test_zero_depthwise_and_masked_filters_are_named():
+    model = nn.Sequential(conv(1, 4), conv(4, 4, groups=4), conv(4, 4), conv(4, 2))
+    model[1].weight.data[0] = 0
+    prune.ln_structured(model[2], "weight", 0.5, n=2, dim=0)
+    with pytest.warns(UserWarning, match="(?s)1: a depthwise.*2: the weight is under torch.nn"):
+        px.shrink(model, torch.randn(1, 1, 3, 3))

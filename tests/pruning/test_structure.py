@@ -14,7 +14,16 @@ from torch import nn
 from torchvision import models
 
 import torch_proxas as px
-from tests.pruning.shapes import NETS, Wired, example_for, language_model, result, small_vit
+from tests.pruning.shapes import (
+    NETS,
+    Wired,
+    between,
+    conv,
+    example_for,
+    language_model,
+    result,
+    small_vit,
+)
 from tests.pruning.zoo import SIZES, ZOO
 from tests.support import OURS, descend, mlp, same
 from torch_proxas.optim._refit import refitted, removal_costs
@@ -59,7 +68,8 @@ def test_half_the_channels_go_and_the_model_loads_again(name, tmp_path):
     weights = dict(small.named_parameters())
     dim = int(name in ("GPT-2", "Mixtral"))
     for pattern in patterns:
-        assert (keys := fnmatch.filter(weights, pattern))
+        keys = fnmatch.filter(weights, pattern)
+        assert keys
         for key in keys:
             layer = model.get_submodule(key.rpartition(".")[0])
             side = 1 if isinstance(layer, nn.ConvTranspose2d) else dim
@@ -254,14 +264,14 @@ def test_an_average_takes_the_models_channels():
     assert size(px.shrink(model, example_for("images"))) == expected
 
 
-def test_twin_neurons_merge_without_loss():
+@pytest.mark.parametrize("kind", [torch.optim.SGD, *OURS.values()])
+def test_twin_neurons_merge_without_loss(kind):
     model, x = nn.Sequential(nn.Linear(4, 4), nn.ReLU(), nn.Linear(4, 32)), torch.randn(256, 4)
     model[0].weight.data[3], model[0].bias.data[3] = model[0].weight[0], model[0].bias[0]
     model[2].weight.data[:, [0, 3]] *= 2  # By size alone, the twins would stay.
-    before, optimizer = model(x).detach(), torch.optim.SGD(model.parameters(), 0.0)
+    before, optimizer = model(x).detach(), kind(model.parameters(), 0.0)
     px.sparsify(model, optimizer, px.Channels(0.25), steps=1, example_inputs=x)
-    model(x).backward(torch.randn_like(before))
-    optimizer.step()
+    descend(optimizer, lambda: (model(x) * torch.randn_like(before)).sum())
     assert px.shrink(model, x)[0].out_features == 3
     assert (model(x) - before).norm() < 0.05 * before.norm()
 
@@ -285,3 +295,46 @@ def test_a_wrapped_hugging_face_model_gets_its_config():
 
     body = hf.LlamaModel(hf.LlamaConfig(**SIZES))
     assert shrunk(build, "images")[1].body.config.intermediate_size == 12
+
+
+def test_a_last_layer_of_zeros_hides_no_obstacle():
+    net = Wired(
+        lambda n, x: n.b((h := n.a(x)) / h.shape[-1]), a=nn.Linear(16, 8), b=nn.Linear(8, 2)
+    )
+    net.b.weight.data.zero_()
+    with pytest.raises(ValueError, match=r"a\.weight: the forward pass"):
+        start(lambda: net, "images")
+
+
+def test_a_run_that_misses_the_target_says_so():
+    model, optimizer, _ = start(*NETS["excite"][:2])
+    model[0].requires_grad_(False)
+    with pytest.warns(UserWarning, match="not every layer is at Channels"):
+        train(model, optimizer, "images", range(3))
+
+
+def test_loading_spares_a_shared_config_and_allows_training(tmp_path):
+    px.save_pruned(shrunk(*NETS["Llama"][:2])[1], tmp_path / "file")
+    teacher, example = ZOO["Llama"][0](), example_for("tokens")
+    student = type(teacher)(teacher.config)
+    optimizer = torch.optim.SGD(student.parameters())
+    px.sparsify(student, optimizer, HALF, steps=STEPS, example_inputs=example)
+    earlier = result(student, example)
+    px.load_pruned(student, tmp_path / "file")
+    result(student, example).sum().backward()
+    assert earlier.requires_grad and student.model.config is student.config
+    assert (teacher.config.intermediate_size, student.config.intermediate_size) == (24, 12)
+    with pytest.raises(RuntimeError, match="resized after sparsify"):
+        optimizer.step()
+
+
+def test_a_grouped_convolution_that_shrinks_twice_loads_again(tmp_path):
+    def build():
+        return between(conv(8, 8, groups=4)).to(memory_format=torch.channels_last)
+
+    once = shrunk(build, "images")[1]
+    twice = shrunk(lambda: once, "images")[1]
+    px.save_pruned(twice, tmp_path / "file")
+    loaded = px.load_pruned(build(), tmp_path / "file")
+    assert repr(loaded) == repr(twice) and loaded[1].groups == 2
+    assert loaded[0].weight.is_contiguous(memory_format=torch.channels_last)

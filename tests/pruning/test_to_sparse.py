@@ -54,7 +54,7 @@ def kernels(model):
 def test_a_sparse_layer_gives_the_dense_result(layer, shape, dtype, ratios):
     dense, x = pruned(layer().to(dtype)), torch.randn(shape, dtype=dtype)
     fast = pickle.loads(pickle.dumps(copy.deepcopy(px.to_sparse(dense, x))))
-    assert kernels(fast) == [""]
+    assert kernels(fast) == [""] and fast.weight.dtype == dtype
     tolerance = 4 * torch.finfo(dtype).eps
     torch.testing.assert_close(fast(x), dense(x), atol=tolerance, rtol=tolerance)
 

@@ -76,12 +76,12 @@ class HookStep:
             return None
         if closure is None or self.is_ours:
             self._prepare()
+        if closure is None or begun:
             return None
-        if begun:
-            return None
+        wrapped = self._observing(closure) if self.is_ours else self._preparing(closure)
         if len(args) > 1:
-            return (args[0], self._preparing(closure), *args[2:]), kwargs
-        return args, {**kwargs, "closure": self._preparing(closure)}
+            return (args[0], wrapped, *args[2:]), kwargs
+        return args, {**kwargs, "closure": wrapped}
 
     def after_update(self, optimizer: Any, args: Any, kwargs: Any) -> None:
         if self.is_ours:
@@ -173,6 +173,17 @@ class HookStep:
         if self._has_closure:
             self._used.drop(self.all_params())
 
+    def _observing(self, closure: Any) -> Any:
+        # Our optimizers clear the gradients as soon as their closure returns.
+        def evaluate() -> Any:
+            loss = closure()
+            with torch.no_grad():
+                for group in self._groups or ():
+                    group.observe_gradients()
+            return loss
+
+        return evaluate if callable(closure) else closure
+
     def _preparing(self, closure: Callable[[], Any]) -> Callable[[], Any]:
         # The loss belongs at the sparse point, so the dense weights move in only afterwards.
         def evaluate() -> Any:
@@ -195,8 +206,7 @@ class HookStep:
         self._is_prepared = True
         for group in self._groups or ():
             self._start_momentum(group)
-            # Other optimizers may overwrite the gradients; ours have yet to run their closure.
-            if not self.is_ours:
+            if not (self.is_ours and self._has_closure):
                 group.observe_gradients()
             params = [p for p in group.trainable if p.grad is not None]
             if group["pruned_grad_scale"] != 1 and params:
@@ -240,8 +250,6 @@ class HookStep:
     def _finish(self) -> None:
         groups = [] if self._is_skipped else self._groups or []
         for group, rate in zip(groups, self._rates, strict=False):
-            if self.is_ours:
-                group.observe_gradients()
             lr = step_size(rate) if rate is not None else 0.0
             step = self._effective_step(group, lr)
             self._project(group, group.count_step(step, cumulative=group["latent"]), lr)

@@ -5,6 +5,7 @@ estimates their second moment. That needs no hook on the model, and is the same 
 There is no stored mask: a unit is gone if the model holds zeros for it.
 """
 
+import warnings
 from collections.abc import Iterator
 
 import torch
@@ -29,6 +30,14 @@ class UnitGroup(ProxGroup):
     @property
     def _coupled(self) -> Coupled:
         return self["prox"]
+
+    def check(self) -> None:
+        for slices in self._coupled.slices:
+            if self.params[slices.position].shape[slices.dim] != len(slices.unit_at):
+                raise RuntimeError(
+                    f"{self.name_of(slices.position)} was resized after sparsify; load first, "
+                    "then build the optimizer and call sparsify"
+                )
 
     def allocate(self, *names: str) -> None:
         super().allocate(*names)
@@ -62,8 +71,15 @@ class UnitGroup(ProxGroup):
         else:
             # Weights may have been loaded since. Looking makes a device wait, so it is rare there.
             is_due = on_host(self._gone) or self.steps_taken % _WINDOW == 0
-        if is_due and has_values(self._gone) and self._owes():
-            self._remove_more()
+        if is_due and has_values(self._gone):
+            if min(self._surpluses()) < 0:
+                self._remove_more()
+            if position == length + 1 and any(self._surpluses()):
+                warnings.warn(
+                    f"the ramp has ended, but not every layer is at {self._coupled!r}: one is "
+                    "frozen, or had lost more already. Thaw it, or raise the target",
+                    stacklevel=2,
+                )
         torch.clear_autocast_cache()
 
     def hold_mask(self) -> None:
@@ -73,9 +89,10 @@ class UnitGroup(ProxGroup):
     def _period(self) -> int:
         return max(self.ramp[1] // _ROUNDS, 1)
 
-    def _owes(self) -> bool:
+    def _surpluses(self) -> list[int]:
+        """For each set, how many more units are gone than are due."""
         gone = self._gone.cpu().numpy()
-        return any(gone[units].sum() < due for units, due in self._coupled.due(self.last_strength))
+        return [gone[units].sum() - due for units, due in self._coupled.due(self.last_strength)]
 
     def _remove_more(self) -> None:
         gone = self._gone.cpu()
@@ -117,7 +134,7 @@ class UnitGroup(ProxGroup):
         width, entries = p.shape[slices.dim], self.state[p]
         is_full = width <= _WIDEST_GRAM or width**2 <= _GRAM_PER_WEIGHT * p.numel()
         like = {"dtype": working_dtype(p.dtype), "device": p.device}
-        if GRAM not in entries:
+        if GRAM not in entries or entries[GRAM].is_meta != p.is_meta:
             entries[GRAM] = torch.zeros([width] * (1 + (is_full and slices.mixes)), **like)  # type: ignore[call-overload]
         entries[GRAM] = entries[GRAM].to(**like)
         return entries[GRAM]

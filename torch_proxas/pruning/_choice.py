@@ -2,6 +2,7 @@
 
 import difflib
 import fnmatch
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -58,7 +59,28 @@ def choose(
             spared[entry.name] = reason
         else:
             chosen.append(entry)
+    if not chosen:
+        raise ValueError(f"sparsify has nothing to prune: {_remedy(spared)}")
     return chosen, spared
+
+
+def _remedy(spared: dict[str, str]) -> str:
+    reasons = Counter(reason for reason in spared.values() if reason != VECTOR)
+    summary = ", ".join(f"{reason} ({count})" for reason, count in reasons.items()) or "none"
+    if FROZEN in reasons and ADAPTER in reasons:
+        fix = (
+            "Only adapters train, and zeros in them leave the model dense. Merge them and unfreeze "
+            "the base model, or prune the base model before you add them"
+        )
+    elif MASKED in reasons:
+        fix = "Call prune.remove on the masked layers first, which keeps their zeros"
+    elif FROZEN in reasons:
+        fix = "Unfreeze the layers to prune, and give them to the optimizer"
+    elif ELSEWHERE in reasons:
+        fix = "Build the optimizer on this model's parameters, after any wrapping or copying"
+    else:
+        fix = "Name layers with matrix weights in include=, or choose a target that fits them"
+    return f"the spared weights are: {summary}. {fix}"
 
 
 def _by_default(entry: Entry, roles: dict[nn.Module, str]) -> str | None:

@@ -34,7 +34,12 @@ def update_configs_(model: Any) -> list[str]:
             wrong = left
     if wrong:
         return [type(model).__name__]
-    _apply_(model.config, changes)
+    # Other models may share the config object.
+    copies: dict[int, Any] = {}
+    _apply_(copy.deepcopy(model.config, copies), changes)
+    for layer in model.modules():
+        if id(vars(layer).get("config", layer)) in copies:
+            layer.config = copies[id(layer.config)]
     return []
 
 

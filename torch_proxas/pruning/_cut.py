@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from ._coupling._sets import CoupledSet, matrices_of
-from ._example import Example, borrowed, gives, outputs_of, passing
-from ._resize import WIDTH, follow_shapes_, named_tensors, shapes_in, swap_
+from ._example import Example, borrowed, gives, passing
+from ._resize import WIDTH, follow_shapes_, laid_out_as, named_tensors, shapes_in, swap_
 
 HARD_CODED = "the forward pass fails or changes with fewer of them"
 
@@ -64,8 +64,7 @@ def _without(x: Tensor, gone: Mapping[int, np.ndarray]) -> Tensor:
     result = x.detach()
     for dim, mask in gone.items():
         result = result.index_select(dim, torch.from_numpy(np.flatnonzero(~mask)).to(x.device))
-    is_channels_last = x.ndim == 4 and not x.is_contiguous() and x.stride(1) == 1
-    return result.contiguous(memory_format=torch.channels_last) if is_channels_last else result
+    return laid_out_as(x, result)
 
 
 def safe_cuts(
@@ -90,6 +89,9 @@ def feasible_cuts(model: nn.Module, example: Example, cuts: list[Cut]) -> list[C
 
     def works(part: list[Cut]) -> bool:
         with borrowed(model):
+            # A layer that starts at zero would hide every change before it.
+            blank = {n: e.param for n, e in matrices_of(model).items() if not e.param.any()}
+            swap_(model, {name: _ripples_like(p) for name, p in blank.items()})
             tensors, muted = named_tensors(model), dict[str, Tensor]()
             for units, chosen in part:
                 for name, dim, index, _ in units.having("reads"):
@@ -97,11 +99,15 @@ def feasible_cuts(model: nn.Module, example: Example, cuts: list[Cut]) -> list[C
                         muted[name] = tensors[name].detach().clone()
                     muted[name].movedim(dim, 0)[index[chosen].ravel()] = 0
             swap_(model, muted)
-            expected = outputs_of(example.run(model))
+            expected = example.observe(model)[1]
             cut_(model, part, {})
             return gives(model, example, expected)
 
     return _sorted_out(cuts, works)
+
+
+def _ripples_like(x: Tensor) -> Tensor:
+    return torch.arange(x.numel(), device=x.device).sin().view(x.shape).to(x) / x.numel() ** 0.25
 
 
 def _sorted_out(cuts: list[Cut], works: Any) -> list[Cut]:

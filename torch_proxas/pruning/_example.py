@@ -17,6 +17,7 @@ from .._tensors import has_values, is_sharded
 from ._resize import named_tensors, swap_
 
 _NARROW = (torch.float16, torch.bfloat16)
+_FORMS = "a tensor, a tuple of all the arguments of forward, or a mapping of its keywords"
 Item = TypeVar("Item")
 
 
@@ -25,29 +26,56 @@ class Example:
 
     def __init__(self, model: nn.Module, inputs: Any) -> None:
         if inputs is None:
-            raise TypeError("example_inputs must be a tensor, a tuple or a mapping of keywords")
+            raise TypeError(f"example_inputs must be {_FORMS}")
         self._args, self._kwargs = inputs if isinstance(inputs, tuple) else (inputs,), {}
         if isinstance(inputs, Mapping) and not _takes_one_mapping(model, inputs):
             self._args, self._kwargs = (), dict(inputs)
 
     def run(self, model: nn.Module) -> Any:
         """On copies, as a model may write to its inputs; and on the same random numbers."""
-        args, kwargs = tree_map_only(Tensor, lambda x: x.to(x.dtype, copy=True), self.arguments)
         gpus = {x.device.index for x in model.parameters() if x.is_cuda}
         with torch.random.fork_rng(gpus):
-            return model(*args, **kwargs)
+            args, kwargs = tree_map_only(Tensor, _telling_copy, (self._args, self._kwargs))
+            try:
+                return model(*args, **kwargs)
+            except Exception as error:
+                error.add_note(f"This came from running the model on example_inputs: {_FORMS}.")
+                raise
 
-    @property
-    def arguments(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return self._args, self._kwargs
+    def observe(self, model: nn.Module) -> tuple[Any, list[Tensor]]:
+        """The result, and the tensors to compare. If the result is only labels, those include
+        the last layer's outputs, which show a change that an argmax hides."""
+        last: list[Tensor] = []
+
+        def note(layer: nn.Module, args: Any, output: Any) -> None:
+            last[:] = [output.clone()] if isinstance(output, Tensor) else []
+
+        with contextlib.ExitStack() as hooks:
+            for layer in model.modules():
+                if isinstance(layer, nn.Linear) or getattr(layer, "groups", None) == 1:
+                    hooks.enter_context(layer.register_forward_hook(note))
+            result = self.run(model)
+        outputs = _outputs_of(result)
+        return result, outputs if any(x.is_floating_point() for x in outputs) else outputs + last
+
+
+def _telling_copy(x: Tensor) -> Tensor:
+    """An input of zeros would hide most faults, so it becomes noise."""
+    result = x.to(x.dtype, copy=True)
+    is_blank = x.is_floating_point() and x.layout == torch.strided and not x.any()
+    return result.uniform_() if is_blank else result
 
 
 def _takes_one_mapping(model: nn.Module, inputs: Mapping[Any, Any]) -> bool:
-    parameters = inspect.signature(model.forward).parameters
-    first = next(iter(parameters.values()), None)
-    is_needed = first is not None and first.default is first.empty and first.name not in inputs
-    is_sequential = isinstance(model, nn.Sequential)
-    return is_needed and (is_sequential or first.kind is first.POSITIONAL_OR_KEYWORD)  # type: ignore[union-attr]
+    """Whether `forward` cannot take these as keywords, but can take them as one argument."""
+
+    def binds(*args: Any, **kwargs: Any) -> bool:
+        with contextlib.suppress(TypeError):
+            return inspect.signature(model.forward).bind(*args, **kwargs) is not None
+        return False
+
+    are_keywords = all(isinstance(key, str) for key in inputs) and binds(**inputs)
+    return not are_keywords and binds(inputs)
 
 
 def inside_wrappers(model: Any) -> nn.Module:
@@ -152,7 +180,7 @@ def _parts(item: Any) -> list[tuple[Any, Any]]:
     return [*getattr(item, "__dict__", {}).items(), *slots]
 
 
-def outputs_of(result: Any) -> list[Tensor]:
+def _outputs_of(result: Any) -> list[Tensor]:
     """Without Transformers' attention maps and cache of keys, which have one entry per head."""
     per_head = ("attentions", "cross_attentions", "past_key_values")
     return tensors_in(result, skip=lambda key, x: key in per_head or hasattr(x, "get_seq_length"))
@@ -180,7 +208,7 @@ def agree(outputs: list[Tensor], expected: list[Tensor]) -> bool:
 
 def gives(model: nn.Module, example: Example, expected: list[Tensor]) -> bool:
     try:
-        return agree(outputs_of(example.run(model)), expected)
+        return agree(example.observe(model)[1], expected)
     except (RuntimeError, ValueError, AssertionError, IndexError) as error:
         if isinstance(error, torch.OutOfMemoryError):
             raise

@@ -1,5 +1,7 @@
 """Save a sparse or shrunk model in a small file, and load it into a freshly built one."""
 
+import contextlib
+import copy
 import json
 import os
 import zlib
@@ -12,13 +14,25 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._checks import integer
 from .._refusals import refuse_flat_shards
 from .._tensors import has_values, whole
 from ._configs import update_configs_
 from ._container import Reader, Writer, replacing
 from ._example import inside_wrappers, whole_model
 from ._packing import packed, unpacked
-from ._resize import WIDTH, Shape, follow_shapes_, named_tensors, original_shapes, shapes_in, swap_
+from ._resize import (
+    WIDTH,
+    Shape,
+    convolution_groups,
+    follow_shapes_,
+    laid_out_as,
+    named_tensors,
+    original_shapes,
+    regroup_,
+    shapes_in,
+    swap_,
+)
 from ._sparse_layers import SparseLayer
 
 _DTYPES = {str(x).removeprefix("torch."): x for x in vars(torch).values() if type(x) is torch.dtype}
@@ -75,7 +89,8 @@ def save_pruned(model: nn.Module, path: str | os.PathLike[str]) -> None:
             records.append([names, dtype, list(x.shape), original, streams if is_stored else None])
         widths = {n: [shapes[n][0], originals[n]] for n in shapes if n.endswith(WIDTH)}
         extra = {key: value for key, value in state.items() if key.endswith(_EXTRA)}
-        writer.finish({"tensors": records, "widths": widths, "extra_state": extra})
+        index = {"tensors": records, "widths": widths, "groups": convolution_groups(model)}
+        writer.finish({**index, "extra_state": extra})
 
 
 def _is_persistent(model: nn.Module, name: str) -> bool:
@@ -141,6 +156,7 @@ def load_pruned(model: nn.Module, path: str | os.PathLike[str]) -> nn.Module:
                 _record([[n], "int8", [w], old, []]) for n, (w, old) in index["widths"].items()
             ]
             extra = dict(index["extra_state"])
+            groups = {name: integer("groups", n, 1) for name, n in index["groups"].items()}
             problems = _mismatches(inner, records + widths, extra)
             values = [] if problems else [_value(reader, record) for record in records]
         except (
@@ -158,14 +174,25 @@ def load_pruned(model: nn.Module, path: str | os.PathLike[str]) -> nn.Module:
             f"{path} is of another model: {'; '.join(problems[:3])}{more}. Build the model as it "
             "was before pruning"
         )
+    _set_extra_state_(inner, extra)
     before = shapes_in(inner)
     with torch.no_grad():
         _put_(inner, records, values)
     follow_shapes_(inner, before, {record.names[0]: record.shape for record in widths})
-    for key, value in extra.items():
-        inner.get_submodule(key.rpartition(".")[0]).set_extra_state(value)
+    regroup_(inner, groups)
     update_configs_(inner)
     return model
+
+
+def _set_extra_state_(model: nn.Module, extra: dict[str, Any]) -> None:
+    """The one part that runs the model's code, which may refuse; so it goes first."""
+    with contextlib.ExitStack() as undo:
+        for key, value in extra.items():
+            layer = model.get_submodule(key.rpartition(".")[0])
+            old = copy.deepcopy(layer.get_extra_state())
+            layer.set_extra_state(value)
+            undo.callback(layer.set_extra_state, old)
+        undo.pop_all()
 
 
 def _record(fields: list[Any]) -> _Record:
@@ -250,6 +277,10 @@ def _put_(model: nn.Module, records: list[_Record], values: list[Tensor | None])
             if (x.shape, x.dtype) == (value.shape, value.dtype):
                 x.copy_(value)
             else:
-                x.grad, x.data = None, value.to(x.device)
+                value = laid_out_as(x, value.to(x.device))
+                # Only a change of dtype makes autograd forget the old shape.
+                other = torch.float32 if x.dtype == torch.float64 else torch.float64
+                x.grad, x.data = None, x.new_empty(0, dtype=other)
+                x.data = value
             for path, _, own in (name.rpartition(".") for name in others):
                 setattr(model.get_submodule(path), own, x)

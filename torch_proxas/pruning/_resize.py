@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from ._layers import qualified_name
@@ -89,6 +90,30 @@ def follow_shapes_(
         path, _, own = name.rpartition(".")
         notes = vars(model.get_submodule(path))
         notes[_ORIGINAL] = {own: before.get(name), **notes.get(_ORIGINAL, {})}
+
+
+def laid_out_as(old: Tensor, new: Tensor) -> Tensor:
+    is_channels_last = old.ndim == 4 and not old.is_contiguous() and old.stride(1) == 1
+    return new.contiguous(memory_format=torch.channels_last) if is_channels_last else new
+
+
+def convolution_groups(model: nn.Module) -> dict[str, int]:
+    """Shapes do not tell them: a grouped convolution can shrink to a depthwise one, and on."""
+    return {name: layer.groups for name, layer in _resized_convolutions(model)}
+
+
+def regroup_(model: nn.Module, groups: Mapping[str, int]) -> None:
+    for name, layer in _resized_convolutions(model):
+        layer.groups = groups.get(name, layer.groups)
+        sides = [len(layer.weight), layer.groups * layer.weight.shape[1]]
+        layer.out_channels, layer.in_channels = reversed(sides) if layer.transposed else sides
+
+
+def _resized_convolutions(model: nn.Module) -> list[tuple[str, Any]]:
+    layers = model.named_modules()
+    return [
+        (n, m) for n, m in layers if isinstance(m, nn.modules.conv._ConvNd) and _ORIGINAL in vars(m)
+    ]
 
 
 def _sizes(layer: Any) -> Sizes:

@@ -57,14 +57,9 @@ def outside_blocks(model: Any) -> set[nn.Module]:
 
 def _feeds(entry: Entry, later: list[Entry]) -> bool:
     """Whether a later layer takes as many inputs as this one makes, or a reshaped part of them."""
-    width = _width(entry, "output_dim")
-    inputs = (_width(other, "input_dim") for other in later)
+    width = entry.width("output")
+    inputs = (other.width("input") for other in later)
     return any(count == width or (count >= 16 and width % count == 0) for count in inputs)
-
-
-def _width(entry: Entry, side: str) -> int:
-    channels = "in_channels" if side == "input_dim" else "out_channels"
-    return getattr(entry.layer, channels, entry.param.shape[getattr(entry.matrix, side)])
 
 
 def _is_plain(layer: nn.Module) -> bool:

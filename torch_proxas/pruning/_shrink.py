@@ -17,7 +17,7 @@ from ._coupling._trace import OUTPUTS
 from ._cut import Cut, Removal, cut_, feasible_cuts, removal_of, safe_cuts
 from ._example import Example, copied, examined, inside_wrappers, whole_model
 from ._handle import folded
-from ._survey import Entry
+from ._survey import Entry, weights_of
 
 _EMITS = (
     "they emit a constant that no bias can replace; call silence_filters and fine-tune before "
@@ -113,6 +113,8 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
     left = _left(sets, removal_of(inner, cuts), _Zeros(inner))
     with torch.no_grad():
         cut_(inner, cuts, constants)
+    for name, reason in _left_in_other_weights(inner):
+        left.setdefault(reason, []).append(name)
     if left:
         lines = (f"{', '.join(folded(names))}: {reason}" for reason, names in left.items())
         warnings.warn("\n  ".join(["kept some zero filters or inputs of", *lines]), stacklevel=2)
@@ -173,3 +175,20 @@ def _stuck(units: CoupledSet, removal: Removal, zeros: _Zeros) -> Iterator[tuple
         # A weight that is all zero has only been initialised so.
         if stuck.any() and zeros.links[member.name].any():
             yield member, stuck
+
+
+def _left_in_other_weights(model: nn.Module) -> Iterator[tuple[str, str]]:
+    """Zero filters of the weights that no trace takes for makers of channels."""
+    for entry in weights_of(model):
+        if entry.matrix is None or entry.matrix.is_embedding:
+            continue
+        if entry.is_masked or entry.obstacle:
+            reason = f"the weight is under {entry.obstacle or 'torch.nn.utils.prune'}; remove that"
+        elif entry.matrix.is_depthwise:
+            reason = "a depthwise filter goes only with its channel; zero the weights that read it"
+        else:
+            continue
+        dim = 0 if entry.matrix.is_depthwise else entry.matrix.output_dim
+        is_used = entry.value().movedim(dim, 0).flatten(1).any(dim=1)
+        if is_used.any() and not is_used.all():
+            yield entry.layer_name, reason

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from .._tensors import widened
 from ._layers import qualified_name
 
-
 # Up to this many examples, one matrix-vector product for each is fastest.
 _FEW_ROWS = 4
 
@@ -27,18 +26,20 @@ class SparseLayer(nn.Module):
     def __init__(self, matrix: Tensor, bias: Tensor | None) -> None:
         super().__init__()
         with warnings.catch_warnings(action="ignore"):  # torch calls the layout beta, once.
-            # The CPU kernels have no 16-bit floats.
             sparse = widened(matrix.detach()).to_sparse_csr()
         self._shape, self.training = tuple(matrix.shape), False
         self.register_buffer("row_starts", sparse.crow_indices().int())
         self.register_buffer("columns", sparse.col_indices().int())
-        self.register_buffer("values", sparse.values().clone())
-        self.register_buffer("bias", None if bias is None else widened(bias.detach()).clone())
+        self.register_buffer("values", sparse.values().to(matrix.dtype, copy=True))
+        self.register_buffer("bias", None if bias is None else bias.detach().clone())
 
     @property
     def weight(self) -> Tensor:
         """Some models read its dtype or device."""
-        parts = self.row_starts, self.columns, self.values
+        return self._matrix(self.values)
+
+    def _matrix(self, values: Tensor) -> Tensor:
+        parts = self.row_starts, self.columns, values
         return torch.sparse_csr_tensor(*parts, self._shape, check_invariants=False)
 
     def extra_repr(self) -> str:
@@ -51,16 +52,17 @@ class SparseLayer(nn.Module):
         if torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):
                 return self._times(inputs).to(torch.get_autocast_dtype(device))
-        dense = _contiguous(inputs.to(self.values.dtype))
+        values = widened(self.values)  # The CPU's sparse kernels have no 16-bit floats.
+        dense = _contiguous(inputs.to(values.dtype))
         if 0 < dense.shape[1] <= _FEW_ROWS:
-            weight = self.weight
+            weight = self._matrix(values)
             result = torch.stack([weight.mv(x.contiguous()) for x in dense.unbind(1)], dim=1)
         elif dense.is_cpu and dense.numel():
             # The same product as a weighted sum of rows, whose kernel is three times as fast.
-            weights = {"per_sample_weights": self.values, "include_last_offset": True}
+            weights = {"per_sample_weights": values, "include_last_offset": True}
             result = F.embedding_bag(self.columns, dense, self.row_starts, mode="sum", **weights)  # type: ignore[arg-type]
         else:
-            result = self.weight @ dense
+            result = self._matrix(values) @ dense
         if self.bias is not None:
             result += self.bias[:, None]
         return result.to(inputs.dtype)

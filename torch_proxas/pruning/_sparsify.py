@@ -1,7 +1,6 @@
 """Pruning in one call."""
 
 import warnings
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +15,7 @@ from ..prox._base import Penalty, Prox, as_penalty
 from ..prox._constraints import NM, Sparsity
 from ..prox._group import Group
 from ..prox._ranking import reserved, zeros_at_target
-from ._choice import ADAPTER, ELSEWHERE, FROZEN, MASKED, VECTOR, Selectors, choose
+from ._choice import Selectors, choose
 from ._example import inside_wrappers
 from ._groups import mark_inputs
 from ._handle import Sparsified
@@ -87,7 +86,7 @@ def sparsify(
     else:
         prox, details = _as_prox(target), {}
         chosen, spared = choose(model, trained, as_penalty(prox), include, exclude)
-        _check_choice(prox, chosen, spared)
+        _check_choice(prox, chosen)
         mark_inputs(chosen)
     named = [(entry.name, entry.param) for entry in chosen]
     handle = attach_scheduled(Sparsified, optimizer, prox, named, steps)
@@ -97,9 +96,7 @@ def sparsify(
     return handle
 
 
-def _check_choice(prox: Prox, chosen: list[Entry], spared: dict[str, str]) -> None:
-    if not chosen:
-        raise ValueError(f"sparsify has nothing to prune: {_remedy(spared)}")
+def _check_choice(prox: Prox, chosen: list[Entry]) -> None:
     _check_room(prox, chosen)
     turned = [e.name for e in chosen if e.matrix is not None and e.matrix.output_dim != 0]
     if isinstance(prox, Group) and turned:
@@ -111,6 +108,8 @@ def _check_choice(prox: Prox, chosen: list[Entry], spared: dict[str, str]) -> No
 
 
 def _as_prox(target: Any) -> Prox:
+    if isinstance(target, type):
+        raise TypeError(f"target is the class {target.__name__}; call it with its arguments")
     if isinstance(target, Penalty) or callable(target):
         return target
     if isinstance(target, bool) or not hasattr(target, "__float__"):
@@ -119,25 +118,6 @@ def _as_prox(target: Any) -> Prox:
             f"got {target!r}"
         )
     return Sparsity(share("target", target, below_one=True))
-
-
-def _remedy(spared: dict[str, str]) -> str:
-    reasons = Counter(reason for reason in spared.values() if reason != VECTOR)
-    summary = ", ".join(f"{reason} ({count})" for reason, count in reasons.items()) or "none"
-    if FROZEN in reasons and ADAPTER in reasons:
-        fix = (
-            "Only adapters train, and zeros in them leave the model dense. Merge them and unfreeze "
-            "the base model, or prune the base model before you add them"
-        )
-    elif MASKED in reasons:
-        fix = "Call prune.remove on the masked layers first, which keeps their zeros"
-    elif FROZEN in reasons:
-        fix = "Unfreeze the layers to prune, and give them to the optimizer"
-    elif ELSEWHERE in reasons:
-        fix = "Build the optimizer on this model's parameters, after any wrapping or copying"
-    else:
-        fix = "Name layers with matrix weights in include=, or choose a target that fits them"
-    return f"the spared weights are: {summary}. {fix}"
 
 
 def _check_room(prox: Prox, chosen: list[Entry]) -> None:

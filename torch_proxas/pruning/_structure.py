@@ -150,8 +150,6 @@ def _cuts(
         against += [(m.name, fixed[m.name]) for m in units.having("reads") if m.name in fixed]
         if against:
             units.obstacle = "coupled to {}: {}".format(*against[0])
-        elif not units.having("makes"):
-            units.obstacle = "no known layer makes them"
         elif count := target._count(units):
             cuts.append(Cut(units, np.arange(units.size) < count))
         else:

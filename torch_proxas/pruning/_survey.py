@@ -47,6 +47,11 @@ class Entry:
         """By `torch.nn.utils.prune`."""
         return self.name.endswith("_orig") and hasattr(self.layer, f"{self.attribute}_mask")
 
+    def width(self, side: str) -> int:
+        """The number of a matrix's "input" or "output" channels."""
+        own = self.param.shape[getattr(self.matrix, f"{side}_dim")]
+        return getattr(self.layer, f"{side.removesuffix('put')}_channels", own)
+
     @torch.no_grad()
     def value(self) -> Tensor:
         """A tensor with the zeros of the weight that the layer computes with."""

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._example import Example, borrowed, copied, examined, gives, outputs_of, passing, whole_model
+from ._example import Example, borrowed, copied, examined, gives, passing, whole_model
 from ._sparse_layers import SparseLayer, sparse_form
 
 # A kernel must take at most this share of the dense time, since timing is noisy.
@@ -45,7 +45,7 @@ def to_sparse(model: nn.Module, example_inputs: Any) -> nn.Module:
         calls = _inputs_of(list(forms), holder, example)
         faster = [layer for layer, xs in calls.items() if _gains(layer, forms[layer], xs)]
         with examined(holder):
-            expected = outputs_of(example.run(holder))
+            expected = example.observe(holder)[1]
 
         def works(layers: list[nn.Module]) -> bool:
             with _with(holder, layers, forms), examined(holder):

@@ -20,6 +20,12 @@ class Operand:
     tensor: Tensor
     shape: tuple[int, ...]
     axes: Axes
+    # Whether it comes from parameters and buffers alone.
+    is_learned: bool = False
+
+    def as_input(self, dim: int) -> Axis | None:
+        """A learned vector may stand in for an input that another call gives: no constant."""
+        return varying(self.axes[dim]) if self.is_learned else self.axes[dim]
 
 
 class Ledger:

@@ -104,6 +104,13 @@ def selected(ledger: Ledger, call: Call, out: Any) -> Axes:
 
 
 def sliced(ledger: Ledger, call: Call, out: Tensor) -> Axes:
+    axes, dim, step = list(call["self"].axes), call.get("dim", 0), call.get("step", 1)
+    axis = axes[dim]
+    if axis is not None and 1 < step < len(axis) == step * out.shape[dim]:
+        # Interleaved parts, such as a fused gate's, stay aligned if they go together.
+        parts = axis.reshape(-1, step).T
+        axes[dim] = ledger.join(list(parts))
+        return tuple(axes)
     return (same if call["self"].shape == out.shape else selected)(ledger, call, out)
 
 
@@ -135,7 +142,7 @@ def concatenated(ledger: Ledger, call: Call, out: Tensor) -> Axes:
         for d in range(out.ndim)
     ]
     if any(x.axes[dim] is not None for x in parts):
-        pieces = [x.axes[dim] for x in parts]
+        pieces = [x.as_input(dim) for x in parts]
         for i in (i for i, piece in enumerate(pieces) if piece is None):
             pieces[i] = ledger.fresh(parts[i].shape[dim])
             ledger.block([pieces[i]], f"{ledger.place} takes them from a width that cannot change")

@@ -42,8 +42,8 @@ class Products:
         else:
             ledger.block([*a.axes[:-2], *b.axes[:-2]])
         for dim, inputs, summed, made in (
-            (-1, a.axes[-1], b.axes[-2], b.axes[-1]),
-            (-2, b.axes[-2], a.axes[-1], a.axes[-2]),
+            (-1, a.as_input(-1), b.axes[-2], b.axes[-1]),
+            (-2, b.as_input(-2), a.axes[-1], a.axes[-2]),
         ):
             if id(summed) in self._weights:
                 constant = self._read(ledger, inputs, summed, made, 1, acts_as_bias=True)
@@ -57,7 +57,7 @@ class Products:
     def convolve(self, ledger: Ledger, call: Call, out: Tensor) -> Axes:
         x, weight, *bias = operands(call)
         ledger.block([*x.axes[2:], *weight.axes[2:]])
-        inputs, groups, is_transposed = x.axes[1], call["groups"], call["transposed"]
+        inputs, groups, is_transposed = x.as_input(1), call["groups"], call["transposed"]
         is_even = not is_transposed and not any(call["padding"])
         summed, made = weight.axes[1::-1] if not is_transposed else weight.axes[:2]
         if 1 < groups == x.shape[1]:

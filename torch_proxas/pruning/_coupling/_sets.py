@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from torch import Tensor, nn
 
-from .._example import Example, outputs_of
+from .._example import Example
 from .._survey import Entry, survey
 from ._trace import Trace
 
@@ -61,27 +61,44 @@ def find_couplings(model: nn.Module, example: Example) -> Couplings:
     """Call it on a model that is `examined`."""
     matrices = matrices_of(model)
     trace = Trace(model, matrices)
-    outputs = outputs_of(trace.run(example))
+    outputs = trace.run(example)
     if matrices.keys() - trace.used:
         _run_training_branches(model, example, trace)
     sets = _sets(trace, matrices)
-    idle = {_inputs(entry): name for name, entry in matrices.items() if name not in trace.used}
+    idle = _idle_readers(matrices, trace.used)
+    made = {entry.width("output") for name, entry in matrices.items() if name in trace.used}
     for found in (found for found in sets if not found.obstacle):
-        widths = [
-            len(axis) for m in found.members if (axis := trace.axes[m.name][m.dim]) is not None
-        ]
+        makers = [matrices[member.name] for member in found.having("makes")]
         if not any(member.name in trace.used for member in found.members):
             found.obstacle = "it does not run on the example inputs"
-        elif not found.having("reads"):
-            found.obstacle = "no known layer reads them"
-        elif other := next((idle[width] for width in widths if width in idle), None):
+        elif not found.having("reads") or not makers:
+            found.obstacle = f"no known layer {'reads' if makers else 'makes'} them"
+        elif all(entry.is_adapter for entry in makers):
+            found.obstacle = "they are an adapter's rank"
+        elif other := next((name for name in idle if _may_read(idle[name], makers, made)), None):
             found.obstacle = f"{other} may read them, but does not run on the example inputs"
     return Couplings(sets, trace.products.constants, outputs)
 
 
-def _inputs(entry: Entry) -> int:
-    assert entry.matrix is not None
-    return getattr(entry.layer, "in_channels", entry.param.shape[entry.matrix.input_dim])
+def _idle_readers(matrices: dict[str, Entry], used: set[str]) -> dict[str, int]:
+    """The input widths of the weights that did not run, unless an idle sibling makes that many."""
+    widths, made = {}, set()
+    for name, entry in matrices.items():
+        parent = entry.layer_name.rpartition(".")[0]
+        if name not in used:
+            if (parent, entry.width("input")) not in made or not parent:
+                widths[name] = entry.width("input")
+            made.add((parent, entry.width("output")))
+    return widths
+
+
+def _may_read(inputs: int, makers: list[Entry], made: set[int]) -> bool:
+    """As they are, flattened, or concatenated with another layer's outputs."""
+    return any(
+        inputs - (width := entry.width("output")) in {0, *made}
+        or (entry.param.ndim > 2 and inputs % width == 0)
+        for entry in makers
+    )
 
 
 def _run_training_branches(model: nn.Module, example: Example, trace: Trace) -> None:

@@ -1,6 +1,7 @@
 """Run a model once, and follow each dimension of its parameters through every operation."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -25,25 +26,28 @@ class Trace(TorchDispatchMode):
         super().__init__()
         self.ledger, self.products = Ledger(), Products()
         self._model, self._layers = model, ["the model"]
+        # For each tensor: its axes, whether it is learned, and the writes that its memory had had.
         self._labels: Any = WeakIdKeyDictionary()
+        self._writes: Counter[int] = Counter()
         # The axes of each parameter and buffer, and the names of those that have been used.
         self.axes: dict[str, Axes] = {}
         self.used: set[str] = set()
         self._names: dict[int, str] = {}
         for name, x in named_tensors(model).items():
             if x.is_floating_point() and x.layout == torch.strided:
-                self.axes[name] = self._labels[x] = self._fresh_axes(x)
+                self.axes[name] = self._fresh_axes(x)
+                self._label(x, self.axes[name], is_learned=True)
                 self._names[id(x)] = name
                 if name in matrices:
                     self.products.register(matrices[name], self.axes[name])
 
-    def run(self, example: Example) -> Any:
+    def run(self, example: Example) -> list[Tensor]:
         with self._following_layers(), self:
-            result = example.run(self._model)
+            result, evidence = example.observe(self._model)
         for x in tensors_in(result):
             self.ledger.block(self._operand(x).axes, OUTPUTS)
         self.products.settled |= self.products.constants.keys()
-        return result
+        return evidence
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         names = (argument.name for argument in func._schema.arguments)
@@ -53,6 +57,8 @@ class Trace(TorchDispatchMode):
         outputs = list(result) if isinstance(result, tuple | list) else [result]
         xs = operands(call)
         self.used.update(self._names[id(x.tensor)] for x in xs if id(x.tensor) in self._names)
+        if func._schema.is_mutable and xs:
+            self._writes[_memory_of(xs[0].tensor)] += 1
         is_shape_only = name_of(func).startswith("new_")
         if is_shape_only or all(axis is None for x in xs for axis in x.axes):
             if isinstance(result, Tensor):
@@ -64,10 +70,12 @@ class Trace(TorchDispatchMode):
         for i, out in enumerate(outputs):
             if isinstance(out, Tensor) and (rule is split or out.shape == outputs[0].shape):
                 axes = found[i] if rule is split else found
-                self._labels[out] = axes if i == 0 or func.is_view else tuple(map(varying, axes))
-        if func._schema.is_mutable and (base := xs[0].tensor._base) is not None:
-            self._labels[base] = tuple(map(varying, self._operand(base).axes))
+                axes = axes if i == 0 or func.is_view else tuple(map(varying, axes))
+                self._label(out, axes, is_learned=all(x.is_learned for x in xs))
         return result
+
+    def _label(self, x: Tensor, axes: Axes, *, is_learned: bool) -> None:
+        self._labels[x] = axes, is_learned, self._writes[_memory_of(x)]
 
     def _fresh_axes(self, x: Tensor) -> Axes:
         axes = [self.ledger.fresh(size) if size > 1 else None for size in x.shape]
@@ -78,8 +86,12 @@ class Trace(TorchDispatchMode):
 
     def _operand(self, value: Any) -> Any:
         if isinstance(value, Tensor):
-            blank = (None,) * value.ndim
-            return Operand(value, tuple(value.shape), self._labels.get(value, blank))
+            if value not in self._labels:
+                return Operand(value, tuple(value.shape), (None,) * value.ndim)
+            axes, is_learned, writes = self._labels[value]
+            if writes != self._writes[_memory_of(value)]:  # Through another view of it.
+                axes, is_learned = tuple(map(varying, axes)), False
+            return Operand(value, tuple(value.shape), axes, is_learned)
         return list(map(self._operand, value)) if isinstance(value, list | tuple) else value
 
     @contextlib.contextmanager
@@ -105,3 +117,7 @@ class Trace(TorchDispatchMode):
         is_unbatched = len(x.shape) == getattr(layer, "_get_no_batch_dim", lambda: None)()
         if (axis := x.axes[0 if is_unbatched else 1]) is not None:
             self.ledger.join([axis, *self.axes.setdefault(name, (self.ledger.fresh(len(axis)),))])
+
+
+def _memory_of(x: Tensor) -> int:
+    return x.untyped_storage()._cdata if x.layout == torch.strided else 0
