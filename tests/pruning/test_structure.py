@@ -207,6 +207,11 @@ def test_refusals(name, target, options, message):
         start(*ZOO[name][:2], target, **options)
 
 
+def test_an_excluded_depthwise_layer_keeps_its_channels():
+    with pytest.raises(ValueError, match=r"coupled to 1\.weight: excluded"):
+        start(*NETS["multiplier"][:2], exclude="1")
+
+
 def test_channels_need_an_example():
     with pytest.raises(TypeError, match="example_inputs"):
         px.sparsify(model := mlp(), torch.optim.SGD(model.parameters()), HALF, steps=1)

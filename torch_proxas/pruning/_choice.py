@@ -18,6 +18,7 @@ Selector = str | type[nn.Module]
 Selectors = Selector | Iterable[Selector]
 
 FROZEN, ADAPTER, ELSEWHERE = "frozen", "adapter", "not in this optimizer"
+EXCLUDED = "excluded"
 VECTOR, MASKED = "bias, gain or token", "masked by torch.nn.utils.prune"
 
 
@@ -50,7 +51,7 @@ def choose(
         if not entry.is_weight or not entry.param.numel():
             reason: str | None = VECTOR
         elif entry.name in excluded:
-            reason = "excluded"
+            reason = EXCLUDED
         elif included is None:
             reason = next(filter(None, (_by_default(use, roles) for use in entry.uses)), None)
         else:

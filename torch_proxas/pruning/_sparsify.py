@@ -19,7 +19,8 @@ from ._choice import Selectors, choose
 from ._example import inside_wrappers
 from ._groups import mark_inputs
 from ._handle import Sparsified
-from ._structure import Structure, plan, structures_in
+from ._plan import plan
+from ._structure import Structure, structures_in
 from ._survey import Entry
 
 
