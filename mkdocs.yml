@@ -6,6 +6,7 @@ nav:
   - Home: index.md
   - How to choose: choosing.md
   - Pruning: pruning.md
+  - Smaller, faster models: shipping.md
   - Training loops: training-loops.md
   - Command line and data: command-line.md
   - The paper: paper.md
