@@ -23,7 +23,7 @@ from ._progress import Entries
 from ._regroup import regrouped_hook
 
 # The share of a run over which `sparsify` prunes weights, and whole units.
-_RAMP_SHARE, _UNIT_RAMP_SHARE = 0.6, 0.3
+_RAMP_SHARE, _UNIT_RAMP_SHARE = 0.6, 0.15
 
 
 class ProxHandle:

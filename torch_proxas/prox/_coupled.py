@@ -1,6 +1,6 @@
 """The constraint that whole units are zero in all the tensors that share them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,13 +44,16 @@ class Coupled(Penalty):
         return True
 
     def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
-        squares = self._sums([widened(x).square() for x in tensors], ("makes", "reads", "follows"))
-        blank = torch.zeros_like(squares, dtype=torch.bool)
-        self.zero_(tensors, self.extended(blank, squares, strength))
+        sizes = self.squared_norms(tensors)
+        self.zero_(tensors, self.extended(torch.zeros_like(sizes).bool(), sizes, strength))
+
+    def squared_norms(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Of all that belongs to each unit."""
+        return self._sums(tensors, ("makes", "reads", "follows"), lambda x: widened(x).square())
 
     def gone(self, tensors: Sequence[Tensor]) -> Tensor:
         """For each unit, whether every weight that makes or reads it is zero."""
-        return self._sums(tensors, ("makes", "reads")) == 0
+        return self._sums(tensors, ("makes", "reads"), torch.abs) == 0
 
     def due(self, strength: float) -> Iterator[tuple[slice, int]]:
         """Each set's units, and how many of them a ramp at this strength has removed."""
@@ -76,15 +79,18 @@ class Coupled(Penalty):
                 mask = flags[index].to(x.device).view(-1, *[1] * (x.ndim - 1 - slices.dim))
                 local(x).masked_fill_(part_of(x, mask), 0)
 
-    def _sums(self, tensors: Sequence[Tensor], roles: Sequence[str]) -> Tensor:
-        """Of the absolute values in each unit's slices."""
+    def _sums(
+        self, tensors: Sequence[Tensor], roles: Sequence[str], size: Callable[[Tensor], Tensor]
+    ) -> Tensor:
         device = tensors[0].device
         sums = torch.zeros(self.count + 1, device=device)
         for slices, index in zip(self.slices, self._index_on(device), strict=True):
             if slices.role in roles:
-                x = tensors[slices.position].detach().abs()
+                x = size(tensors[slices.position].detach())
                 others = [dim for dim in range(x.ndim) if dim != slices.dim]
-                sums.index_add_(0, index, whole(x.sum(others) if others else x).to(sums))
+                parts = whole(x.sum(others) if others else x).to(sums)
+                # Unlike index_add_, this adds in one order on a GPU, so that ranks agree.
+                sums.index_put_((index,), parts, accumulate=True)
         return sums[:-1]
 
     def _index_on(self, device: torch.device) -> list[Tensor]:
