@@ -14,6 +14,8 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor import Shard, distribute_tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_proxas as px
 from tests.support import OURS, Job, end_rank, mlp
@@ -146,10 +148,42 @@ def zero_redundancy(kind):
     return [p.detach() for p in job.model.parameters()]
 
 
+def prox_on_shards():
+    """Checks the results; gives the collectives on shards of rows, and if others needed any."""
+    mesh, sent = init_device_mesh("cpu", (dist.get_world_size(),)), []
+    generator = torch.Generator().manual_seed(0)
+    # Few values make many ties, and a single row leaves ranks without any.
+    shapes = [(5, 8), (1, 4), (1201, 40), (7, 4, 2)]
+    wholes = [torch.randint(-3, 4, shape, generator=generator).double() for shape in shapes]
+    proxes = [px.Sparsity(share) for share in (0.0003, 0.1, 0.14295, 0.5, 0.9999)]
+    for prox in [*proxes, px.Sparsity(0.5, per_tensor=True, softness=0.5), px.NM(2, 4)]:
+        for dim in (0, 1):
+            shards = [distribute_tensor(x.clone(), mesh, [Shard(dim)]) for x in wholes]
+            params, expected = ([nn.Parameter(x.clone()) for x in xs] for xs in (shards, wholes))
+            with Traffic() as traffic:
+                px.ProxSGD_AS(params, 0.1, prox).step()
+            px.ProxSGD_AS(expected, 0.1, prox).step()
+            assert all(map(torch.equal, [p.full_tensor() for p in params], expected)), (prox, dim)
+            sent.append(traffic.operations)
+    return sorted(set().union(*sent[::2])), all(sent[1::2])
+
+
+class Traffic(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.operations = set()
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if "c10d" in op.namespace:
+            self.operations.add(op.overloadpacket.__name__)
+        return op(*args, **(kwargs or {}))
+
+
 def main(folder):
     torch.set_default_dtype(torch.float64)
     dist.init_process_group("gloo")
     results = {"anchor": anchor_reductions(), "refusals": check_refusals()}
+    results["shards"] = prox_on_shards()
     results.update({("zero", kind): zero_redundancy(kind) for kind in ("sgd", "hook")})
     for wrap in WRAPS:
         for kind in KINDS:

@@ -48,3 +48,7 @@ def test_zero_redundancy(results, kind):
 
 def test_refusals_hold_on_every_rank(results):
     assert all(result["refusals"] for result in results)
+
+
+def test_shards_of_rows_exchange_only_counts(results):
+    assert [result["shards"] for result in results] == [(["allreduce_"], True)] * 5

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, share
-from .._tensors import Step, whole, widened, write_whole_
+from .._shards import row_shards
+from .._tensors import Step, local, whole, widened, write_whole_
 from ._base import BuiltIn, indicator
 from ._blocks import map_blocks_
 from ._selection import zero_smallest_
@@ -65,12 +66,9 @@ class Sparsity(BuiltIn):
     def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
         for pool in [[x] for x in tensors] if self.per_tensor else [tensors]:
             if count := self._zeros(sum(x.numel() for x in pool), strength):
-                gathered = [whole(x) for x in pool]
-                threshold = zero_smallest_(gathered, count)
+                threshold = zero_smallest_(pool, count)
                 if self.softness:
-                    self._soften_(gathered, threshold)
-                for x, result in zip(pool, gathered, strict=True):
-                    write_whole_(x, result)
+                    self._soften_(pool, threshold)
 
     def _soften_(self, tensors: Sequence[Tensor], threshold: float | Tensor) -> None:
         def shrink_(x: Tensor) -> None:
@@ -133,12 +131,15 @@ class NM(BuiltIn):
     def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
         zeros = round(strength * (self.m - self.n))
         for x in tensors if zeros else ():
-            full = whole(x)
+            # A shard of rows holds whole tiles, unless the tiles run along the rows.
+            is_local = x.ndim > 1 and row_shards([x]) is not None
+            full = local(x) if is_local else whole(x)
             tiles = self._tiles(full)
             smallest = tiles.abs().argsort(dim=1, stable=True)[:, :zeros]
             inputs_last = full.movedim(_input_dim(x), -1)
             inputs_last.copy_(tiles.scatter(1, smallest, 0).view(inputs_last.shape))
-            write_whole_(x, full)
+            if not is_local:
+                write_whole_(x, full)
 
     def value(self, x: Tensor) -> Tensor:
         self._check(x, "x")

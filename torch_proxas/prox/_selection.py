@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import on_host, widened
+from .._shards import row_shards
+from .._tensors import is_sharded, on_host, whole, widened, write_whole_
 from ._blocks import cpu_block_size, map_blocks_
+from ._radix import zero_by_radix_
 from ._separable import hard_threshold_
 
 _SAMPLE = 1 << 16
@@ -22,20 +24,17 @@ def zero_smallest_(tensors: Sequence[Tensor], count: int) -> float | Tensor:
     """Zero `count` ≥ 1 elements; return the largest magnitude that they had."""
     if all(map(on_host, tensors)) and len({x.dtype == torch.float64 for x in tensors}) == 1:
         return _zero_on_host_(tensors, count)
-    return _zero_on_device_(tensors, count)
-
-
-def _zero_on_device_(tensors: Sequence[Tensor], count: int) -> Tensor:
-    device = tensors[0].device
-    sizes = torch.cat([widened(x).flatten().to(device) for x in tensors]).abs_()
-    threshold = sizes.nan_to_num(nan=torch.inf, posinf=torch.inf).sort().values[count - 1]
-    below, tied = sizes < threshold, sizes == threshold
-    doomed = below | (tied & (tied.cumsum(0) <= count - below.sum()))
-    for x, mask in zip(tensors, doomed.split([x.numel() for x in tensors]), strict=True):
-        x.masked_fill_(mask.view(x.shape).to(x.device), 0)
+    if (shards := row_shards(tensors)) or not any(map(is_sharded, tensors)):
+        return zero_by_radix_(tensors, count, shards)
+    gathered = list(map(whole, tensors))
+    threshold = zero_smallest_(gathered, count)
+    for x, result in zip(tensors, gathered, strict=True):
+        write_whole_(x, result)
     return threshold
 
 
+# Tracing would turn the NumPy calls into torch's, which lack `partition`.
+@torch._disable_dynamo
 def _zero_on_host_(tensors: Sequence[Tensor], count: int) -> float:
     flats = [widened(x.detach()).numpy().reshape(-1) for x in tensors]
     skipped, candidates = _candidates(flats, count)
@@ -45,7 +44,7 @@ def _zero_on_host_(tensors: Sequence[Tensor], count: int) -> float:
     if threshold == 0:
         return threshold
     if math.isinf(threshold):
-        return float(_zero_on_device_(tensors, count))
+        return float(zero_by_radix_(tensors, count, None))
     spared = _last_ties(flats, threshold, np.count_nonzero(candidates[rank + 1 :] == threshold))
     map_blocks_(lambda x: hard_threshold_(x, threshold), tensors)
     for which, positions, values in spared:
