@@ -39,10 +39,19 @@ class Seeded(nn.Module):
         return self.state_dict()
 
 
-@pytest.mark.parametrize("name", ["ResNet", "ViT", "Llama", "Mixtral"])
+QUICK = ("ResNet", "ViT", "Llama", "Mixtral")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in ZOO]
+)
 def test_trainer(name, tmp_path):
     def run(resume=None):
         model = Seeded(name)
+        # Trainer saves tied weights only in its own models, so each name gets a copy.
+        model.register_state_dict_post_hook(
+            lambda _, state, *__: state.update({key: x.clone() for key, x in state.items()})
+        )
         options = {"max_steps": STEPS, "save_steps": 2, "per_device_train_batch_size": 1}
         settings = TrainingArguments(tmp_path, use_cpu=True, disable_tqdm=True, **options)
         data, optimizers = [{"number": i} for i in range(4)], (model.optimizer(), None)
