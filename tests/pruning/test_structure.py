@@ -220,10 +220,10 @@ def test_channels_need_an_example():
 @pytest.mark.parametrize("how", ["checkpoint", "copy", "pickle"])
 def test_a_run_resumes_between_two_rounds(how):
     build, kind, _ = NETS["dense"]
-    model, optimizer, _ = start(build, kind, steps=160)
+    model, optimizer, _ = start(build, kind, steps=80)
     train(model, optimizer, kind, range(3))
     if how == "checkpoint":
-        other = start(build, kind, steps=160)[:2]
+        other = start(build, kind, steps=80)[:2]
         for part, source in zip(other, (model, optimizer), strict=True):
             part.load_state_dict(copy.deepcopy(source.state_dict()))
     else:

@@ -22,8 +22,8 @@ from ._interception import is_schedule_free
 from ._progress import Entries
 from ._regroup import regrouped_hook
 
-# The share of a run over which `sparsify` prunes weights, and whole units.
-_RAMP_SHARE, _UNIT_RAMP_SHARE = 0.6, 0.15
+# The share of a run over which `sparsify` prunes weights; whole units; and those under SGD.
+_RAMP_SHARE, _UNIT_RAMP_SHARE, _SGD_UNIT_RAMP_SHARE = 0.6, 0.3, 0.15
 
 
 class ProxHandle:
@@ -167,14 +167,17 @@ def attach_scheduled(
     options: Entries = {"pruned_grad_scale": 1.0, "per_coordinate": False, "fused": False}
     is_latent = as_penalty(prox)._is_constraint or is_schedule_free(inner)
     options.update(scheduled=True, latent=is_latent and not isinstance(prox, Coupled))
-    length = (_UNIT_RAMP_SHARE if isinstance(prox, Coupled) else _RAMP_SHARE) * steps
+    is_sgd, ramp_share = attachment.sgd is not None, _RAMP_SHARE
+    if isinstance(prox, Coupled):
+        options["weighs_size"] = is_sgd
+        ramp_share = _SGD_UNIT_RAMP_SHARE if is_sgd else _UNIT_RAMP_SHARE
     if isinstance(prox, Sparsity | NM):
-        options.update(gradual_options(steps, is_sgd=attachment.sgd is not None))
+        options.update(gradual_options(steps, is_sgd=is_sgd))
         options["softness"] = getattr(prox, "softness", 0) or options["softness"]
     hook = _checked_hook(attachment, hook_groups(attachment, prox, named, options))
     for group in hook.groups:
         # From position 1, so that the ramp's last step is at full strength.
-        group.set_ramp(1, max(round(length), 1), automatic=True)
+        group.set_ramp(1, max(round(ramp_share * steps), 1), automatic=True)
     for old in earlier:
         attachment.remove(old)
     attachment.add(hook, optimizer)

@@ -103,8 +103,9 @@ class UnitGroup(ProxGroup):
             found = removal_costs(weight, gram, units.to(weight.device)).cpu()
             # Each output adds to the Gram matrix, and again to the cost.
             costs.index_add_(0, units % len(costs), found.nan_to_num() / len(weight))
-        # The cost sees only the present loss. Large units also recover more in training.
-        costs[:-1] *= self._coupled.squared_norms(self.params).cpu()
+        # The cost sees only the present loss. Under SGD, large units also recover more.
+        if self._entries.get("weighs_size"):
+            costs[:-1] *= self._coupled.squared_norms(self.params).cpu()
         for slices in self._coupled.slices:
             if slices.role != "follows" and not self.params[slices.position].requires_grad:
                 costs[slices.unit_at] = torch.inf

@@ -36,8 +36,8 @@ def sparsify(
 ) -> Sparsified:
     """Prune a model while any optimizer trains it. The training loop stays as it is.
 
-    Sparsity rises over the first 60% of the steps, or 15% for `Channels` and `Heads`, and the
-    rest of the run recovers accuracy.
+    Sparsity rises over the first 60% of the steps, or at most 30% for `Channels` and `Heads`.
+    The rest of the run recovers accuracy.
     All the state is in `optimizer.state_dict()`: to resume, call this again and load as usual.
 
     By default it takes the matrix weights of linear, convolutional, attention, recurrent and
