@@ -26,8 +26,8 @@ def map_blocks_(
 ) -> None:
     """Apply an in-place elementwise function, in at least float32, to every element."""
     small: dict[tuple[torch.device, torch.dtype], list[Tensor]] = defaultdict(list)
-    for tensor in tensors:
-        x = local(tensor)
+    # torch 2.6 unpacks an empty tensor in another shape.
+    for x in filter(Tensor.numel, map(local, tensors)):
         if x.numel() < (_CPU_PACK_BELOW if x.is_cpu else _DEVICE_PACK):
             small[x.device, x.dtype].append(x)
         else:
