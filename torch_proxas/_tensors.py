@@ -40,9 +40,7 @@ def whole(x: Any) -> Tensor:
 def write_whole_(target: Any, value: Tensor) -> None:
     """Copy a full tensor, equal on all ranks, into a possibly sharded one."""
     if is_sharded(target):
-        mesh = target.device_mesh
-        replicated = type(target).from_local(value, mesh, run_check=False)
-        value = replicated.redistribute(mesh, target.placements)
+        value = _distributed_as(target, value)
     if value is not target:
         target.copy_(value)
 
@@ -94,8 +92,9 @@ def sharded_like(model: Any, part: Tensor) -> Tensor:
 
 def part_of(model: Any, full: Tensor) -> Tensor:
     """This rank's part of a tensor that is equal on all ranks and broadcasts to `model`."""
-    if not is_sharded(model):
-        return full
-    mesh = model.device_mesh
-    replicated = type(model).from_local(full.expand(model.shape), mesh, run_check=False)
-    return replicated.redistribute(mesh, model.placements).to_local()
+    return local(_distributed_as(model, full.expand(model.shape))) if is_sharded(model) else full
+
+
+def _distributed_as(model: Any, full: Tensor) -> Tensor:
+    replicated = type(model).from_local(full, model.device_mesh, run_check=False)
+    return replicated.redistribute(model.device_mesh, model.placements)

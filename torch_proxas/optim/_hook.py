@@ -166,10 +166,10 @@ def attach_scheduled(
             raise ValueError("sparsify keeps latent weights of its own; drop latent=True")
     options: Entries = {"pruned_grad_scale": 1.0, "per_coordinate": False, "fused": False}
     is_latent = as_penalty(prox)._is_constraint or is_schedule_free(inner)
-    options.update(scheduled=True, latent=is_latent and not isinstance(prox, Coupled))
+    options.update(scheduled=True, latent=is_latent)
     is_sgd, ramp_share = attachment.sgd is not None, _RAMP_SHARE
     if isinstance(prox, Coupled):
-        options["weighs_size"] = is_sgd
+        options.update(latent=False, weighs_size=is_sgd)
         ramp_share = _SGD_UNIT_RAMP_SHARE if is_sgd else _UNIT_RAMP_SHARE
     if isinstance(prox, Sparsity | NM):
         options.update(gradual_options(steps, is_sgd=is_sgd))

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from .._checks import integer
 from .._refusals import refuse_flat_shards
-from .._tensors import has_values, whole
+from .._tensors import has_values, is_sharded, whole
 from ._configs import update_configs_
 from ._container import Reader, Writer, replacing
 from ._example import inside_wrappers, whole_model
@@ -109,7 +109,7 @@ def _check_storable(tensors: dict[str, Tensor], state: dict[str, Any]) -> None:
     for name, x in tensors.items():
         if nn.parameter.is_lazy(x) or not has_values(x):
             raise ValueError(f"{name} has no values yet; there is nothing to save")
-        is_plain = type(x).__torch_dispatch__ is Tensor.__torch_dispatch__ or hasattr(x, "to_local")
+        is_plain = type(x).__torch_dispatch__ is Tensor.__torch_dispatch__ or is_sharded(x)
         if x.layout != torch.strided or x.is_quantized or not is_plain:
             raise TypeError(f"{name} is not a plain dense tensor; save before you convert it")
     ids = set(map(id, tensors.values()))

@@ -46,10 +46,6 @@ def folded(names: list[str]) -> list[str]:
     """Long lists stay readable: names that differ only in their block's number share a line."""
     if len(names) <= 24:
         return names
-    patterns = [without_numbers(name) for name in names]
+    patterns = [re.sub(r"(?<=\.)\d+(?=\.)", "*", name) for name in names]
     counts, first = Counter(patterns), dict(zip(reversed(patterns), reversed(names), strict=True))
     return [first[key] if count == 1 else f"{key} ({count})" for key, count in counts.items()]
-
-
-def without_numbers(name: str) -> str:
-    return re.sub(r"(?<=\.)\d+(?=\.)", "*", name)

@@ -31,7 +31,7 @@ class _Zeros:
 
     def __init__(self, model: nn.Module) -> None:
         self.matrices = matrices_of(model)
-        self.links = {name: links_of(entry, entry.param) for name, entry in self.matrices.items()}
+        self.links = {name: links_of(entry) for name, entry in self.matrices.items()}
         self._found: dict[tuple[str, str], Any] = {}
 
     def of(self, member: Member) -> np.ndarray:

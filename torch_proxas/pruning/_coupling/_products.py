@@ -4,18 +4,18 @@ import numpy as np
 from torch import Tensor
 
 from .._survey import Entry
-from ._ledger import Axes, Axis, Ledger, Operand, holding, varying
+from ._ledger import Axes, Axis, Ledger, Operand, holding, is_constant, varying
 from ._maps import pointwise
 from ._moves import Call, operands, unknown
 
 INPUTS = "they are the model's inputs"
 
 
-def links_of(entry: Entry, weight: Tensor) -> np.ndarray:
+def links_of(entry: Entry) -> np.ndarray:
     """For each output and input of a matrix weight, whether any tap or expert connects them."""
     assert entry.matrix is not None
-    nonzero = weight.detach().movedim((entry.matrix.output_dim, entry.matrix.input_dim), (0, 1))
-    return nonzero.unsqueeze(-1).flatten(2).any(dim=2).cpu().numpy()
+    weight = entry.param.detach().movedim((entry.matrix.output_dim, entry.matrix.input_dim), (0, 1))
+    return weight.unsqueeze(-1).flatten(2).any(dim=2).cpu().numpy()
 
 
 class Products:
@@ -109,7 +109,7 @@ class Products:
         # Each expert would turn a constant into another.
         is_stack = entry.param.ndim > 2 and not hasattr(entry.layer, "kernel_size")
         unsettled = values != 0 if is_stack else np.isnan(values)
-        return ~(links_of(entry, entry.param) & unsettled).any(axis=1)
+        return ~(links_of(entry) & unsettled).any(axis=1)
 
 
 def _depthwise(
@@ -119,7 +119,7 @@ def _depthwise(
         ledger.block([inputs, weight.axes[0]], f"{ledger.place} has a fixed number of filters")
         return None
     inputs = inputs.repeat(weight.shape[0] // len(inputs))
-    constant = ~np.isnan(inputs["constant"]) if is_even else inputs["constant"] == 0
+    constant = is_constant(inputs) if is_even else inputs["constant"] == 0
     constant |= ~weight.tensor.flatten(1).any(dim=1).cpu().numpy()
     return holding(ledger.join([inputs, weight.axes[0]]), constant, out, 1)
 
