@@ -8,6 +8,7 @@ nav:
   - Pruning: pruning.md
   - Smaller, faster models: shipping.md
   - Training loops: training-loops.md
+  - GPUs and large models: large-models.md
   - Command line and data: command-line.md
   - The paper: paper.md
   - Benchmarks: benchmarks.md

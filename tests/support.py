@@ -14,6 +14,8 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import torch_proxas as px
+from torch_proxas.prox._operand import Operand
+from torch_proxas.prox._radix import RadixSelect
 
 ROOT = Path(__file__).parents[1]
 OURS = {"sgd": px.ProxSGD_AS, "sarah": px.ProxSARAH_AS, "spider": px.ProxSPIDER_AS}
@@ -119,6 +121,16 @@ class Job:
 
     def snapshot(self):
         return copy.deepcopy([self.model.state_dict(), self.owner.state_dict()])
+
+
+def zero_by_radix_(tensors, counts):
+    """The selection of devices, with one count or one for each tensor. Gives the thresholds."""
+    operand, thresholds = Operand(tensors), set()
+    select = RadixSelect(operand, torch.tensor(counts), len(counts) > 1, None)
+    for pack, values, threshold in select.zeroed():
+        operand.write_(pack, values)
+        thresholds.update(threshold.flatten().tolist())
+    return thresholds
 
 
 def same(a, b):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._tensors import on_host
+from ._tensors import on_host, sent
 
 
 class Draw(NamedTuple):
@@ -54,16 +54,11 @@ class Draw(NamedTuple):
         elif losses.ndim > 1:
             losses = losses.flatten(1).mean(dim=1)
         # Elementwise, because autocast would run a dot product in low precision.
-        return (losses * _sent(self.weights, losses.device, losses.dtype)).sum()
+        return (losses * sent(self.weights, losses.device, losses.dtype)).sum()
 
     def split(self, size: int) -> list["Draw"]:
         """Micro-batches, cut as `Tensor.split` cuts. Their `mean`s add up to this draw's."""
         return list(map(Draw, self.indices.split(size), self.weights.split(size)))
-
-
-def _sent(x: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    # A copy to the host must block, or it could be read before it arrives.
-    return x.to(device, dtype, non_blocking=device.type != "cpu")
 
 
 def _masked_means(losses: Tensor, mask: Tensor) -> Tensor:
@@ -83,7 +78,7 @@ def _masked_means(losses: Tensor, mask: Tensor) -> Tensor:
         if on_host(mask) and not torch.compiler.is_compiling() and not is_binary:
             raise ValueError(fix)
         torch._assert_async(is_binary, fix)
-    counted = _sent(mask, losses.device, torch.bool)
+    counted = sent(mask, losses.device, torch.bool)
     counted = counted.reshape(*mask.shape, *[1] * (losses.ndim - mask.ndim)).expand_as(losses)
     # Selected, not multiplied: 0 · NaN is NaN.
     kept = torch.where(counted, losses, 0)

@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Iterable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 _DEPTH = 24
@@ -47,6 +48,22 @@ def refuse_misused_closure() -> None:
             "while it accumulates gradients, Accelerate never calls the closure, so those batches "
             "would be lost; set gradient_accumulation_steps=1 and run all micro-batches inside "
             "the closure, or call step without a closure"
+        )
+
+
+def refuse_graph_capture(params: list[Tensor]) -> None:
+    # Asking would start CUDA's driver, which a job on the CPU may not want.
+    if not torch.cuda.is_initialized() and not any(p.is_cuda for p in params[:1]):
+        return
+    try:
+        is_capturing = torch.cuda.is_current_stream_capturing()
+    except RuntimeError:
+        return  # Fake CUDA tensors need no driver.
+    if is_capturing:
+        raise RuntimeError(
+            "a step with a prox cannot be captured in a CUDA graph: its counters and its ramp "
+            "are on the host, and a replay would not advance them; capture forward and backward "
+            "only, and call optimizer.step() outside the graph"
         )
 
 

@@ -1,5 +1,7 @@
 """Precision and sharding helpers."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -15,6 +17,10 @@ _WIDE = (torch.float32, torch.float64)
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype for arithmetic: small updates vanish below float32."""
     return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def is_wide(x: Tensor) -> bool:
+    return x.dtype in _WIDE
 
 
 def widened(x: Tensor) -> Tensor:
@@ -50,6 +56,13 @@ def on_host(x: Tensor) -> bool:
     return x.is_cpu and type(x) in _PLAIN
 
 
+def sent(x: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """A tensor, or numbers, on a device, without waiting for the work that is queued there."""
+    x = x if isinstance(x, Tensor) else torch.tensor(x, dtype=dtype, device="cpu")
+    # A copy to the host must block, or it could be read before it arrives.
+    return x.to(device, dtype, non_blocking=device.type != "cpu")
+
+
 def has_values(x: Tensor) -> bool:
     """Whether `x` can be read at all; meta and fake tensors cannot."""
     return not x.is_meta and not hasattr(local(x), "fake_mode")
@@ -61,6 +74,18 @@ def summed_over_shards(model: Any, part: Tensor) -> Tensor:
         if not placement.is_replicate():
             torch.distributed.all_reduce(part, group=model.device_mesh.get_group(dim))
     return part
+
+
+def rows_summed_over_shards(models: Sequence[Any], table: Tensor) -> Tensor:
+    """`summed_over_shards` for a row of each model, with one collective for each layout."""
+    layouts = defaultdict(list)
+    for position, model in enumerate(models):
+        if is_sharded(model):
+            layouts[model.device_mesh, model.placements].append(position)
+    for positions in layouts.values():
+        rows = sent(positions, table.device)
+        table[rows] = summed_over_shards(models[positions[0]], table[rows])
+    return table
 
 
 def copy_all_(targets: list[Tensor], sources: list[Tensor]) -> None:

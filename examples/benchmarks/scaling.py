@@ -14,6 +14,7 @@ from examples.benchmarks.harness import interleaved_seconds, print_table, timed
 from examples.benchmarks.step_cost import STEPS, step_seconds
 
 BATCH = 256
+GROWING = ("SGD", "L0", "MCP", "LHalf", "Sparsity(0.9)", "NM(2, 4)", "Group(L1)")
 SAMPLERS: dict[str, Callable[[np.ndarray], px.Sampler]] = {
     "UniformSampler": lambda scores: px.UniformSampler(len(scores), BATCH),
     "IndependentSampler": lambda scores: px.IndependentSampler(scores, BATCH),
@@ -79,7 +80,7 @@ def main() -> None:
     print_table(
         header, [[k, f"{n:,}", *sampler_cost(b, n)] for k, b in SAMPLERS.items() for n in sizes]
     )
-    steps = {name: STEPS[name] for name in ("SGD", "L0", "MCP", "LHalf", "Sparsity(0.9)")}
+    steps = {name: STEPS[name] for name in GROWING}
     kinds = (px.ProxSGD_AS, px.ProxSARAH_AS, px.ProxSPIDER_AS)
     rows = []
     for tensors in (10, 100):

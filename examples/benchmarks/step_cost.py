@@ -1,6 +1,7 @@
 """The cost of an optimizer step, as a multiple of torch.optim.SGD(foreach=True)."""
 
 import copy
+import itertools
 import math
 from collections.abc import Callable
 
@@ -39,27 +40,41 @@ STEPS: dict[str, Build] = {
     **{type(prox).__name__: ours(prox) for prox in ELEMENTWISE},
     **{f"{type(prox).__name__}, fused": ours(prox, fused=True) for prox in ELEMENTWISE},
     "Sparsity(0.9)": ours(px.Sparsity(0.9)),
+    # ResNet-50's first layer has three inputs.
+    "NM(2, 4)": lambda params: ours(px.NM(2, 4))([p for p in params if p.shape[1] % 4 == 0]),
+    "Group(L1)": ours(px.Group(px.L1(1e-2))),
+    "Group(Sparsity(0.5))": ours(px.Group(px.Sparsity(0.5))),
     "torchao PAT, 0.9": lambda params: pat.PruneOptimizer(
         torch.optim.SGD([pat_group(params, 0.9)], LR, foreach=True)
     ),
 }
 
 
+def finished(step: Callable[[], object], device: str) -> Callable[[], None]:
+    """A device works on after the call has returned."""
+
+    def call() -> None:
+        step()
+        torch.get_device_module(device).synchronize()
+
+    return call
+
+
 def step_seconds(
-    shapes: list[torch.Size], steps: dict[str, Build], rounds: int
+    shapes: list[torch.Size], steps: dict[str, Build], rounds: int, device: str = "cpu"
 ) -> dict[str, float]:
     """Each step starts from the same dense weights, so no penalty profits from its own zeros."""
-    start = [0.05 * torch.randn(shape) for shape in shapes]
+    start = [0.05 * torch.randn(shape, device=device) for shape in shapes]
     params = [x.clone().requires_grad_() for x in start]
     for p in params:
         p.grad = 0.01 * torch.randn_like(p)
 
     def call(build: Build) -> Callable[[], float]:
-        step = timed(build(params).step)
+        step = timed(finished(build(params).step, device))
 
         def reset_and_step() -> float:
             with torch.no_grad():
-                torch._foreach_copy_(params, start)
+                finished(lambda: torch._foreach_copy_(params, start), device)()
             return step()
 
         return reset_and_step
@@ -87,21 +102,47 @@ def whole_step_ratio(model: nn.Module, x: Tensor, repeats: int) -> tuple[float, 
     return seconds["sgd"], seconds["sarah"] / seconds["sgd"]
 
 
-def main() -> None:
-    torch.manual_seed(0)
+def sparsify_cost(build: Build, device: str, steps: int = 400) -> list[str]:
+    """Over a whole run to 90%, ranking included. A bare step comes between every eight."""
+    models = [resnet50().to(device) for _ in range(2)]
+    for p in itertools.chain(*(model.parameters() for model in models)):
+        p.grad = 0.01 * torch.randn_like(p)
+    bare, pruning = (build(list(model.parameters())) for model in models)
+    px.sparsify(models[1], pruning, 0.9, steps=steps)
+    calls = timed(finished(bare.step, device)), timed(finished(pruning.step, device), 8)
+    calls[0]()
+    alone, pruned = torch.tensor([[call() for call in calls] for _ in range(steps // 8)]).mean(0)
+    return [f"{1000 * alone:.0f}", f"{1000 * pruned:.0f}", f"{pruned / alone:.1f}"]
+
+
+def print_steps(device: str) -> None:
     # torchao's grouper takes no vectors, so they become single rows.
     large = [torch.atleast_2d(p).shape for p in resnet50().parameters()]
     tiny = [torch.Size([8, 8])] * 1000
-    columns, whole = [], []
+    columns = []
     for shapes, threads in ((large, 1), (large, 2), (tiny, 1)):
         torch.set_num_threads(threads)
         # A compiled kernel keeps the thread count that it was built for.
         torch.compiler.reset()
-        columns.append(step_seconds(shapes, STEPS, 9))
+        columns.append(step_seconds(shapes, STEPS, 9, device))
     rows = [["SGD, milliseconds", *(f"{1000 * column['SGD']:.1f}" for column in columns)]]
     rows += [[name, *(f"{c[name] / c['SGD']:.1f}" for c in columns)] for name in list(STEPS)[1:]]
     print_table(["step", "ResNet-50, 1 thread", "2 threads", "1,000 tensors of 8 × 8"], rows)
 
+
+def print_sparsify(device: str) -> None:
+    torch.set_num_threads(2)
+    bases: dict[str, Build] = {
+        "SGD with momentum": lambda params: torch.optim.SGD(params, 1e-4, momentum=0.9),
+        "AdamW": lambda params: torch.optim.AdamW(params, 1e-5),
+    }
+    rows = [[name, *sparsify_cost(build, device)] for name, build in bases.items()]
+    print_table(["ResNet-50, 2 threads", "bare step, ms", "under `sparsify`, ms", "multiple"], rows)
+
+
+def print_whole_steps() -> None:
+    torch.set_num_threads(1)
+    whole = []
     for name, model, x, repeats in (
         ("LeNet-300-100, batch 256", fashion.lenet_300_100(), torch.randn(256, 784), 30),
         (
@@ -114,6 +155,13 @@ def main() -> None:
         seconds, ratio = whole_step_ratio(model, x, repeats)
         whole.append([name, f"{1000 * seconds:.1f}", f"{ratio:.2f}"])
     print_table(["whole step, 1 thread", "SGD, milliseconds", "SARAH with L0, multiple"], whole)
+
+
+def main() -> None:
+    torch.manual_seed(0)
+    print_steps("cpu")
+    print_sparsify("cpu")
+    print_whole_steps()
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Jobs that give the same result on any number of ranks. As a script, it runs under torchrun."""
 
+import itertools
 import sys
 from pathlib import Path
 from unittest.mock import patch
@@ -15,9 +16,9 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import Shard, distribute_tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_proxas as px
+from examples.benchmarks.meter import Meter
 from tests.support import OURS, Job, end_rank, mlp
 
 PROXES = {
@@ -26,6 +27,7 @@ PROXES = {
     "group": px.Group(px.Sparsity(0.3), dim=1),
     "nm": px.NM(2, 4),
 }
+TARGETS = [0.95, px.Sparsity(0.7, per_tensor=True), px.NM(2, 4)]
 KINDS = [*OURS, "hook"]
 # In torch 2.6, FSDP2 itself does not run on the CPU.
 WRAPS = ["ddp", "fsdp"] if hasattr(torch.cpu.Stream, "record_event") else ["ddp"]
@@ -149,41 +151,75 @@ def zero_redundancy(kind):
 
 
 def prox_on_shards():
-    """Checks the results; gives the collectives on shards of rows, and if others needed any."""
+    """Checks the results; gives the collectives on shards of rows, and if columns needed any."""
     mesh, sent = init_device_mesh("cpu", (dist.get_world_size(),)), []
     generator = torch.Generator().manual_seed(0)
     # Few values make many ties, and a single row leaves ranks without any.
-    shapes = [(5, 8), (1, 4), (1201, 40), (7, 4, 2)]
+    shapes = [(5, 8), (1, 4), (1201, 60), (7, 4, 2), (24, 24)]
     wholes = [torch.randint(-3, 4, shape, generator=generator).double() for shape in shapes]
     proxes = [px.Sparsity(share) for share in (0.0003, 0.1, 0.14295, 0.5, 0.9999)]
-    for prox in [*proxes, px.Sparsity(0.5, per_tensor=True, softness=0.5), px.NM(2, 4)]:
+    proxes += [px.Sparsity(0.5, per_tensor=True, softness=0.5), px.NM(2, 4)]
+    for prox in [*proxes, px.Group(px.Sparsity(0.5)), px.Group(px.L1(9), dim=-1)]:
         for dim in (0, 1):
             shards = [distribute_tensor(x.clone(), mesh, [Shard(dim)]) for x in wholes]
             params, expected = ([nn.Parameter(x.clone()) for x in xs] for xs in (shards, wholes))
-            with Traffic() as traffic:
-                px.ProxSGD_AS(params, 0.1, prox).step()
-            px.ProxSGD_AS(expected, 0.1, prox).step()
-            assert all(map(torch.equal, [p.full_tensor() for p in params], expected)), (prox, dim)
-            sent.append(traffic.operations)
+            if isinstance(prox, px.Group):
+                # Norms that are equal only up to rounding may rank either way.
+                for p, q in zip(params, expected, strict=True):
+                    q.grad = torch.rand(q.shape, generator=generator)
+                    p.grad = distribute_tensor(q.grad, mesh, [Shard(dim)])
+            optimizers = [px.ProxSGD_AS(xs, 0.1, prox, latent=True) for xs in (params, expected)]
+            with Meter() as meter:
+                optimizers[0].step()
+            optimizers[1].step()
+            found = [p.full_tensor() for p in params], optimizers[0].state[params[2]]["signature"]
+            torch.testing.assert_close(
+                found, (expected, optimizers[1].state[expected[2]]["signature"]), rtol=1e-12, atol=0
+            )
+            sent.append(meter.collectives)
     return sorted(set().union(*sent[::2])), all(sent[1::2])
 
 
-class Traffic(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.operations = set()
+def sparsify_on_shards(target, dim):
+    """The weights after a run, and its collectives. A `dim` of None leaves them whole."""
+    torch.manual_seed(0)
+    shapes = [(8, 5), (4, 1), (40, 90), (8, 5)]
+    model = nn.ModuleList([*(nn.Linear(*shape) for shape in shapes), nn.Conv1d(4, 7, 2)])
+    slopes = [torch.randn_like(layer.weight) for layer in model]
+    if dim is not None:
+        mesh = init_device_mesh("cpu", (dist.get_world_size(),))
+        slopes = [distribute_tensor(x, mesh, [Shard(dim)]) for x in slopes]
+        for layer in model:
+            layer.weight = nn.Parameter(distribute_tensor(layer.weight.data, mesh, [Shard(dim)]))
+    weights = [layer.weight for layer in model]
+    optimizer = torch.optim.Adam(weights, 0.01)
+    px.sparsify(model, optimizer, target, steps=8, include="*")
+    with Meter() as meter:
+        for step in range(8):
+            # One layer is never used, and one is frozen in mid-run.
+            weights[0].requires_grad_(step < 3)
+            for p, slope in zip(weights[:3] + weights[4:], slopes[:3] + slopes[4:], strict=True):
+                p.grad = slope + p.detach() if p.requires_grad else None
+            optimizer.step()
+    return [getattr(p, "full_tensor", p.clone)().detach() for p in weights], meter.collectives
 
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        if "c10d" in op.namespace:
-            self.operations.add(op.overloadpacket.__name__)
-        return op(*args, **(kwargs or {}))
+
+def scores_on_devices():
+    """Ranks give different numbers of scores, and at last one gives an empty list."""
+    rank, sampler = dist.get_rank(), px.IndependentSampler([1] * 6, 2, smoothing=0.5)
+    with patch("torch_proxas.sampling._device_scores.on_host", lambda x: False):
+        sampler.update_scores(torch.arange(rank * 2), torch.full((rank * 2,), 3.0 * rank))
+        sampler.update_scores(*((torch.tensor([5]), torch.tensor([9.0])) if rank else ([], [])))
+    return sampler.state_dict()["scores"].tolist()
 
 
 def main(folder):
     torch.set_default_dtype(torch.float64)
     dist.init_process_group("gloo")
     results = {"anchor": anchor_reductions(), "refusals": check_refusals()}
-    results["shards"] = prox_on_shards()
+    results.update(shards=prox_on_shards(), scores=scores_on_devices())
+    for target, dim in itertools.product(TARGETS, (0, 1)):
+        results[repr(target), dim] = sparsify_on_shards(target, dim)
     results.update({("zero", kind): zero_redundancy(kind) for kind in ("sgd", "hook")})
     for wrap in WRAPS:
         for kind in KINDS:

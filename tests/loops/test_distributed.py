@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from tests.loops.ranks import PROXES, WRAPS, Parallel
+from tests.loops.ranks import PROXES, TARGETS, WRAPS, Parallel, sparsify_on_shards
 from tests.support import Job, every_kind, torchrun
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.slow]
@@ -52,3 +52,17 @@ def test_refusals_hold_on_every_rank(results):
 
 def test_shards_of_rows_exchange_only_counts(results):
     assert [result["shards"] for result in results] == [(["allreduce_"], True)] * 5
+
+
+@pytest.mark.parametrize("target", TARGETS, ids=repr)
+def test_sparsify_ranks_shards_of_rows_without_gathering(results, target):
+    expected, _ = sparsify_on_shards(target, None)
+    for result in results:
+        (rows, collectives), (columns, _) = (result[repr(target), dim] for dim in (0, 1))
+        torch.testing.assert_close([rows, columns], [expected] * 2, rtol=0, atol=1e-10)
+        assert collectives == {"allreduce_"}
+
+
+def test_scores_on_devices_reach_every_rank(results):
+    expected = [[2, 2, 1, 1, 1, 5]] * 2 + [[3.5, 3.5, 3.5, 3.5, 1, 5]] * 3
+    assert [result["scores"] for result in results] == expected

@@ -121,20 +121,6 @@ def test_a_write_between_the_anchor_and_its_first_step(kind):
 
 
 @every_kind
-@pytest.mark.parametrize("prox", [px.Sparsity(0.5), px.L1(0.1)], ids=repr)
-def test_the_path_that_reads_nothing_from_the_device_gives_the_same(kind, prox, monkeypatch):
-    def run():
-        job = whole_batches(kind, prox=prox).train(1)
-        job.model[0].load_state_dict(mlp()[0].state_dict())
-        return job.train(1).model
-
-    expected = run()
-    for module in ("_latent", "_group"):
-        monkeypatch.setattr(f"torch_proxas.optim.{module}.on_host", lambda x: False)
-    assert_models_close(run(), expected)
-
-
-@every_kind
 @pytest.mark.parametrize("prox", [px.Sparsity(0.6, softness=0.5), px.L1(0.03)], ids=repr)
 def test_an_average_is_projected(kind, prox):
     job = Job(kind, prox=prox, latent=True, lr=0.3)

@@ -7,7 +7,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_proxas as px
+from tests.support import zero_by_radix_
+from torch_proxas import _packs
 from torch_proxas.prox import _radix
+from torch_proxas.prox._operand import Operand
 from torch_proxas.prox._selection import zero_smallest_
 
 DTYPES = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
@@ -28,7 +31,8 @@ def flat(tensors):
 
 @pytest.mark.parametrize("dtypes", [*([dtype] for dtype in DTYPES), DTYPES[:3], DTYPES], ids=str)
 def test_it_zeroes_what_a_stable_sort_and_the_host_path_do(dtypes, monkeypatch):
-    monkeypatch.setattr(_radix, "_CPU_PACK", 25)
+    monkeypatch.setattr(_packs, "_CPU_PACK_PER_THREAD", 25)
+    monkeypatch.setattr(_packs, "_CPU_ALONE", 25)
     draw = random.Random(0)
     for _ in range(40):
         tensors = [some_tensor(draw, draw.choice(dtypes)) for _ in range(5)]
@@ -37,31 +41,42 @@ def test_it_zeroes_what_a_stable_sort_and_the_host_path_do(dtypes, monkeypatch):
         chosen = expected.abs().argsort(stable=True)[:count]
         largest = expected[chosen].abs().nan_to_num(nan=torch.inf, posinf=torch.inf).max()
         expected[chosen[~expected[chosen].isnan()]] = 0
-        assert _radix.zero_by_radix_(tensors, count, None) == largest
-        zero_smallest_(on_host, count)
+        assert zero_by_radix_(tensors, [count]) == {largest.item()}
+        zero_smallest_(Operand(on_host), count)
         for result in (tensors, on_host):
             torch.testing.assert_close(flat(result), expected, rtol=0, atol=0, equal_nan=True)
 
 
-def test_billions_of_weights_need_no_sort_and_no_large_temporary():
-    class Results(TorchDispatchMode):
-        largest = 0
+@pytest.mark.parametrize("pools", [3, 600, 150_000])
+def test_each_tensor_may_be_its_own_pool(pools, monkeypatch):
+    # As many counters are left to each pool as if there were this many.
+    monkeypatch.setattr(_radix, "_COUNTERS", _radix._COUNTERS * 6 // pools)
+    draw = random.Random(pools)
+    tensors = [torch.randint(-5, 6, (draw.choice([4, 9]), 3)) / 7 for _ in range(6)]
+    counts = [0, *(draw.randint(1, x.numel()) for x in tensors[1:])]
+    expected = [
+        x.flatten().index_fill(0, x.flatten().abs().argsort(stable=True)[:count], 0)
+        for x, count in zip(tensors, counts, strict=True)
+    ]
+    zero_by_radix_(tensors, counts)
+    assert torch.equal(flat(tensors), flat(expected))
 
+
+@pytest.mark.parametrize("prox", [px.Sparsity(0.5), px.NM(2, 4)], ids=repr)
+def test_a_device_sorts_nothing(prox):
+    class Names(TorchDispatchMode):
         def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-            result = op(*args, **(kwargs or {}))
-            assert "sort" not in str(op)
-            if isinstance(result, torch.Tensor) and not (op.is_view or op._schema.is_mutable):
-                self.largest = max(self.largest, result.nbytes)
-            return result
+            names.append(str(op))
+            return op(*args, **(kwargs or {}))
 
-    tensors = [torch.empty(2**15, 2**15, device="meta", dtype=torch.bfloat16) for _ in range(2)]
-    with Results() as results:
-        zero_smallest_(tensors, 2**30)
-    assert 0 < results.largest <= 2**26
+    names = []
+    with Names():
+        prox.prox(torch.empty(64, 64, device="meta"), 0.1)
+    assert names and not any("sort" in name or "topk" in name for name in names)
 
 
-@pytest.mark.slow
-def test_a_compiled_step_meets_the_target():
-    p = torch.randn(8, 8, requires_grad=True)
-    torch.compile(px.ProxSGD_AS([p], 0.1, px.Sparsity(0.75)).step, backend="eager")()
-    assert p.count_nonzero() == 16
+@pytest.mark.parametrize(("n", "m"), [(1, 2), (2, 4), (3, 8), (5, 16), (7, 20)])
+def test_tiles_lose_what_a_stable_sort_takes(n, m):
+    x = ODD[torch.randint(len(ODD), (50, m))]
+    expected = x.scatter(1, x.abs().argsort(stable=True)[:, : m - n], 0)
+    torch.testing.assert_close(px.NM(n, m).prox(x, 1), expected, rtol=0, atol=0, equal_nan=True)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torch_proxas as px
-from torch_proxas.prox._radix import zero_by_radix_
+from tests.support import zero_by_radix_
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
 
@@ -97,7 +97,7 @@ def test_global_sparsity_equals_a_stable_sort(fill, size):
         results = [torch.cat(pruned(tensors, px.Sparsity(fraction)))]
         if size == 1000:
             results.append(flat.clone())
-            zero_by_radix_(results[-1].split([7, size, 5000]), count, None)
+            zero_by_radix_(results[-1].split([7, size, 5000]), [count])
         for result in results:
             torch.testing.assert_close(result, expected, rtol=0, atol=0, equal_nan=True)
 

@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from .._packs import add_all_, packs_of
 from .._tensors import local, widened, working_dtype
 from ._batch_weights import weighted_batches
 from ._update import Directions
@@ -37,10 +38,13 @@ def average_gradient(
             seen += 1
             if not found:
                 continue
-            grads = [local(grad) for grad in found.values()]
-            torch._foreach_add_([sums[key] for key in found], grads, alpha=1 if syncs else weight)
+            add_all_([sums[key] for key in found], list(found.values()), 1 if syncs else weight)
+            # The next batch's gradients must not come on top of these.
+            del found
             if loss is not None:
-                weighted = weight * widened(torch.as_tensor(loss).detach())
+                weighted = weight * widened(
+                    torch.as_tensor(loss, device=getattr(loss, "device", "cpu")).detach()
+                )
                 loss_sum = weighted if loss_sum is None else loss_sum + weighted
             total += weight
     if not seen:
@@ -53,11 +57,13 @@ def average_gradient(
             "the anchor's FullSampler was resumed in mid-pass and gave only part of the data; "
             "call anchor again, and leave that sampler out of checkpoints"
         )
+    if ddp is not None and loss_sum is not None:
+        loss_sum = loss_sum.to(params[0].device)
     averages = [*sums.values(), *([] if loss_sum is None else [loss_sum])]
     if ddp is None:
         torch._foreach_div_(averages, total)
     else:
-        _average_across_ranks_(averages, total, ddp.process_group)
+        _average_across_ranks_(averages, averages[0].new_full((), total), ddp.process_group)
     return loss_sum, list(sums.values())
 
 
@@ -69,9 +75,8 @@ def _scaled_gradients(params: list[Tensor], factor: int) -> Iterator[None]:
         yield
 
 
-def _average_across_ranks_(sums: list[Tensor], total: int, group: Any) -> None:
-    parts = [x.flatten().to(sums[0].device) for x in (*sums, sums[0].new_full((1,), total))]
-    flat = torch.cat(parts)
-    dist.all_reduce(flat, group=group)
-    for x, average in zip(sums, (flat / flat[-1]).split([len(p) for p in parts]), strict=False):
-        x.copy_(average.view(x.shape))
+def _average_across_ranks_(sums: list[Tensor], count: Tensor, group: Any) -> None:
+    for pack in packs_of([*sums, count], cached=False):
+        dist.all_reduce(values := pack.read(0), group=group)
+        pack.write_(0, values)
+    torch._foreach_div_(sums, count)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import real
-from .._refusals import refuse_flat_shards, refuse_under_zero_redundancy
+from .._refusals import refuse_flat_shards, refuse_graph_capture, refuse_under_zero_redundancy
 from ..prox._codec import is_custom
 from ._buffers import hand_over
 from ._checkpoint import (
@@ -26,7 +26,10 @@ from ._group import ProxGroup, step_size
 from ._progress import Entries, Progress
 from ._regroup import regrouped
 from ._rollback import undone_on_error
-from ._update import Directions, clipped, gradients, update_group_
+from ._update import Directions, clipping_factors, gradients, update_group_
+
+# The counters change at every step, so a trace of it would be made anew every time.
+uncompiled: Callable[[Any], Any] = torch._disable_dynamo
 
 
 class ProxOptimizer(torch.optim.Optimizer):
@@ -160,6 +163,7 @@ class ProxOptimizer(torch.optim.Optimizer):
     def _begin_step(self) -> list[ProxGroup]:
         """Refuse what cannot work, then catch up with whatever changed since the last step."""
         groups = self._prox_groups()
+        refuse_graph_capture(groups[0].params)
         for group in groups:
             step_size(group["lr"])
             group.check()
@@ -182,14 +186,16 @@ class ProxOptimizer(torch.optim.Optimizer):
             check_skipped_batch(loss, has_stepped=self._prox_groups()[0].steps_taken > 0)
         return loss, found
 
+    def _guarded(self, groups: list[ProxGroup]) -> contextlib.AbstractContextManager[None]:
+        """Around all that a step changes. Only a user's prox can fail halfway."""
+        if any(is_custom(group["prox"]) for group in groups):
+            return undone_on_error(self.param_groups, self.state)
+        return contextlib.nullcontext()
+
     def _update(self, groups: list[ProxGroup], directions: Directions) -> None:
         rates = [step_size(group["lr"]) for group in groups]
-        directions = clipped(groups, directions)
-        # Only a user's prox can fail halfway.
-        may_fail = any(is_custom(group["prox"]) for group in groups)
-        guard = undone_on_error(self.param_groups, self.state)
-        with guard if may_fail else contextlib.nullcontext():
-            for group, lr in zip(groups, rates, strict=True):
-                update_group_(group, directions, lr)
+        factors = clipping_factors(groups, directions)
+        for group, lr, clip in zip(groups, rates, factors, strict=True):
+            update_group_(group, directions, lr, clip)
         for group in groups:
             warn_of_empty_layers(group)

@@ -3,32 +3,50 @@
 import warnings
 
 import torch
+from torch import Tensor
 
-from .._tensors import on_host
+from .._late import LateReader
+from .._packs import nonzero_counts
+from .._tensors import on_host, sent
 from ..prox._separable import Separable
 from ._group import ProxGroup
 
 _PERIOD = 100
+_reader = LateReader()
 
 
 def warn_of_empty_layers(group: ProxGroup) -> None:
-    """Look now and then, and never at the price of a device stall in an elementwise step."""
-    if group.penalty is None:
+    """Look now and then; at every step only where that is free, and the prox is dear anyway."""
+    if group.penalty is None or not group.params:
         return
-    count = group.steps_taken
+    count, is_free = group.steps_taken, on_host(group.params[0])
     due = count % _PERIOD == 0 or count & (count - 1) == 0
-    elementwise = isinstance(group.penalty, Separable)
-    if elementwise and not due:
+    if not due and (not is_free or isinstance(group.penalty, Separable)):
         return
-    for position, p in enumerate(group.params):
-        if p.ndim < 2 or not p.requires_grad or p.is_meta or not p.numel():
-            continue
-        readable = on_host(p) or (due and not elementwise and type(p) is torch.nn.Parameter)
+    layers = {
+        position: p
+        for position, p in enumerate(group.params)
+        if p.ndim > 1 and p.requires_grad and p.numel()
+    }
+    if all(map(on_host, layers.values())):
         # A few rows usually settle it.
-        if readable and not p[:8].count_nonzero() and not p.count_nonzero():
-            warnings.warn(
-                f"pruning emptied {group.name_of(position)}, of shape {tuple(p.shape)}: "
-                "the whole layer is zero. Prune less, use Sparsity(..., per_tensor=True), or "
-                "leave the layer out",
-                stacklevel=2,
-            )
+        empty = [
+            i for i, p in layers.items() if not p[:8].count_nonzero() and not p.count_nonzero()
+        ]
+    else:
+        empty = _empty_at_last_look(group, layers)
+    for position in empty:
+        warnings.warn(
+            f"pruning emptied {group.name_of(position)}, of shape "
+            f"{tuple(group.params[position].shape)}: the whole layer is zero. Prune less, use "
+            "Sparsity(..., per_tensor=True), or leave the layer out",
+            stacklevel=2,
+        )
+
+
+def _empty_at_last_look(group: ProxGroup, layers: dict[int, Tensor]) -> list[int]:
+    is_empty = nonzero_counts(list(layers.values())) == 0
+    found = _reader.read(
+        group.params[0], torch.where(is_empty, sent(list(layers), is_empty.device), -1)
+    )
+    return [] if found is None else [position for position in found.tolist() if position >= 0]

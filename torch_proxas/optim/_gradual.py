@@ -5,27 +5,19 @@ dense ones. A ranking gives each weight a threshold, or -1 if it is pruned. The 
 survivors, shrunk by their thresholds as under `Sparsity(softness=...)`.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._tensors import (
-    Step,
-    has_values,
-    is_sharded,
-    local,
-    summed_over_shards,
-    whole,
-    widened,
-    write_whole_,
-)
+from .._packs import Pack, nonzero_counts, packs_of, spread
+from .._tensors import Step, has_values, is_wide, local, whole, write_whole_
 from ..prox._constraints import NM, Sparsity
-from ..prox._ranking import threshold_ratios, zeros_at_target
-from ._buffers import State, buffer, without_ours
+from ..prox._operand import Operand
+from ..prox._ranking import ranks_on_shards, set_thresholds_, zeros_at_target
+from ._buffers import State, buffer
 from ._group import ProxGroup
-from ._latent import flagged
+from ._importance import second_moments, write_scores_
+from ._latent import candidates
 from ._progress import Entries
 
 # first_strength: the share of the target at which the ramp starts.
@@ -34,10 +26,10 @@ from ._progress import Entries
 _ADAPTIVE = {"first_strength": 0.4, "softness": 0.25, "pruned_move": 0.5, "pruned_decay": 0.05}
 _PLAIN = {**_ADAPTIVE, "first_strength": 0.0, "pruned_decay": 0.0}
 _LONGEST_PERIOD = 16
-_SECOND_MOMENTS = ("exp_avg_sq", "square_avg")
-_LEAST_SCALE = 1e-12
 # A survivor at its threshold keeps this share, so that the count of zeros stays exact.
 _LEAST_KEPT = 1e-3
+# The columns of this engine's packs.
+_MODEL, _THRESHOLD, _LATENT = range(3)
 
 
 def gradual_options(steps: int, *, is_sgd: bool) -> Entries:
@@ -71,106 +63,112 @@ class GradualGroup(ProxGroup):
         params = self.trainable
         if not self.steps_taken and params and all(map(has_values, params)):
             # An already sparse model goes on from where it is.
-            zeros = sum(int(whole((~_unpruned(p)).sum())) for p in params)
+            counts = zip(params, nonzero_counts(params).tolist(), strict=True)
+            zeros = sum(p.numel() - count for p, count in counts if count)
             goal = zeros_at_target(self["prox"], sum(p.numel() for p in params))
             start = min(zeros / max(goal, 1), 1.0)
             self._entries["first_strength"] = max(self["first_strength"], start)
 
     def restart(self, params: list[Tensor], chosen: Tensor) -> None:
         super().restart(params, chosen)
-        for p, flag in flagged(params, chosen):
-            threshold = local(buffer(self.state, p, "threshold"))
-            fresh = local(_unpruned(p)).to(threshold.dtype).sub_(1)
-            threshold.copy_(fresh if flag is True else fresh.where(flag.to(p.device), threshold))
+        if not (positions := candidates(chosen)):
+            return
+        params = [params[i] for i in positions]
+        # A weight that is all zero has only been initialised so.
+        is_used = nonzero_counts(params) > 0
+        for pack in packs_of(params, self._buffers(params, "threshold"), layout="stacked"):
+            model, old = pack.read(_MODEL), pack.read(_THRESHOLD)
+            is_pruned = (model == 0).logical_and_(spread(is_used, pack.owners, model))
+            is_chosen = spread(chosen, [positions[i] for i in pack.owners], model)
+            old.masked_fill_(is_chosen, 0).masked_fill_(is_pruned.logical_and_(is_chosen), -1)
+            pack.write_(_THRESHOLD, old)
 
-    def project(self, params: list[Tensor], weights: list[Tensor], step: Step | None) -> None:
-        thresholds = [buffer(self.state, p, "threshold") for p in params]
-        parts = [tuple(map(local, part)) for part in zip(params, weights, thresholds, strict=True)]
-        decay, move = self["pruned_decay"], self["pruned_move"]
-        for p, dense, threshold in parts:
-            # A pruned weight was 0 before the step, so the model now holds just its move.
-            loss = (dense * decay).add_(p, alpha=(1 - decay) * (1 - move))
-            dense.addcmul_(loss, threshold.clamp(max=0))
-        position, length = self.ramp
+    def open(self, params: list[Tensor]) -> Operand:
+        return self.operand(params, params)
+
+    def project(self, weights: Operand, step: Step | None) -> None:
+        params, (position, length) = weights.targets, self.ramp
+        lists = params, self._buffers(params, "threshold"), self._buffers(params, "latent")
         # Counted from the ramp's end, so that one ranking falls on it.
         if params and (length - position + 1) % self["ranking_period"] == 0:
-            self._rank(params, weights, thresholds)
-        for p, dense, threshold in parts:
-            torch.mul(dense, _kept_share(dense, threshold, self["softness"]), out=p.detach())
-            dense.sub_(p)
+            self._rank_and_shrink_(*lists)
+        else:
+            for pack in packs_of(*lists):
+                model, threshold, latent = map(pack.read, range(3))
+                self._shrink_(pack, model, threshold, self._dense_(model, threshold, latent))
         torch.clear_autocast_cache()
 
     def hold_mask(self) -> None:
-        for p in self.trainable:
-            local(p).masked_fill_(local(buffer(self.state, p, "threshold")) < 0, 0)
+        params = self.trainable
+        for pack in packs_of(params, self._buffers(params, "threshold")):
+            pack.write_(_MODEL, _masked_(pack.read(_MODEL), pack.read(_THRESHOLD)))
 
-    def _rank(self, params: list[Tensor], weights: list[Tensor], thresholds: list[Tensor]) -> None:
-        sizes = [whole(dense).abs() for dense in weights]
-        scores = _in_optimizers_metric(sizes, params, self._optimizer.state)
-        strength = 1 - (1 - self["first_strength"]) * (1 - self.last_strength)
-        frozen = [p for p in self.params if not p.requires_grad and has_values(p)]
-        settled = sum(p.numel() for p in frozen), sum(int(whole((p == 0).sum())) for p in frozen)
-        ratios = threshold_ratios(self["prox"], self.oriented(params, scores), strength, settled)
-        for size, ratio in zip(self.oriented(params, sizes), ratios, strict=True):
-            size.mul_(ratio).masked_fill_(ratio < 0, -1)
-        for threshold, found in zip(thresholds, sizes, strict=True):
-            write_whole_(threshold, found)
+    def _buffers(self, params: list[Tensor], name: str) -> list[Tensor]:
+        return [buffer(self.state, p, name) for p in params]
+
+    def _dense_(self, model: Tensor, threshold: Tensor, latent: Tensor) -> Tensor:
+        """Turn the latent part into the dense weights after this step's move."""
+        decay, minus_pruned = self["pruned_decay"], threshold.clamp(max=0)
+        # A pruned weight was 0 before the step, so the model now holds just its move.
+        latent.add_(model).addcmul_(model, minus_pruned, value=1 - self["pruned_move"])
+        return latent.addcmul_(latent, minus_pruned, value=decay) if decay else latent
+
+    def _shrink_(self, pack: Pack, model: Tensor, threshold: Tensor, dense: Tensor) -> None:
+        """Give the model the survivors, and keep the rest as the latent part."""
+        torch.mul(dense, _kept_share(dense, threshold, self["softness"]), out=model)
+        pack.write_(_MODEL, model)
+        is_rounded = not is_wide(pack.columns[_MODEL][0])
+        pack.write_(_LATENT, dense.sub_(pack.read(_MODEL) if is_rounded else model))
+
+    def _rank_and_shrink_(
+        self, params: list[Tensor], thresholds: list[Tensor], dense: list[Tensor]
+    ) -> None:
+        for pack in packs_of(params, thresholds, dense):
+            pack.write_(_LATENT, self._dense_(*map(pack.read, range(3))))
+        try:
+            self._rank_(params, thresholds, dense, second_moments(params, self._optimizer.state))
+        except BaseException:
+            # They hold scores meanwhile. The model is then dense until the next ranking.
+            torch._foreach_zero_(list(map(local, thresholds)))
+            raise
+        finally:
+            for pack in packs_of(params, thresholds, dense):
+                self._shrink_(pack, *map(pack.read, range(3)))
+
+    def _rank_(
+        self,
+        params: list[Tensor],
+        thresholds: list[Tensor],
+        dense: list[Tensor],
+        moments: list[Tensor | None],
+    ) -> None:
+        weights = self.operand(params, dense)
+        if ranks_on_shards(self["prox"], weights):
+            write_scores_(thresholds, dense, moments)
+            strength = 1 - (1 - self["first_strength"]) * (1 - self.last_strength)
+            frozen = [p for p in self.params if not p.requires_grad]
+            set_thresholds_(self["prox"], thresholds, weights, strength, frozen)
+            return
+        dense = list(map(whole, dense))
+        found = list(map(torch.empty_like, dense))
+        self._rank_(params, found, dense, list(map(whole, moments)))
+        for threshold, values in zip(thresholds, found, strict=True):
+            write_whole_(threshold, values)
 
 
 def _kept_share(dense: Tensor, threshold: Tensor, softness: float) -> Tensor:
-    share = (threshold / dense).nan_to_num_(0).abs_().clamp_(max=1)
-    # Squares and square roots cost far less than a general power.
-    doublings = {0.5: 1, 0.25: 2}.get(softness, 0)
-    if doublings:
-        for _ in range(doublings):
-            share.square_()
-        share.neg_().add_(1)
-        for _ in range(doublings):
-            share.sqrt_()
+    share = (threshold / dense).nan_to_num_(0)
+    if softness == 0.25:
+        # Far cheaper than general powers.
+        share.mul_(share)
+        torch.addcmul(share.new_ones(()), share, share, value=-1, out=share)
+        share.clamp_(min=_LEAST_KEPT**4).rsqrt_().rsqrt_()
     else:
-        share.pow_(1 / softness).neg_().add_(1).pow_(softness)
-    return share.clamp_(min=_LEAST_KEPT).mul_(threshold.clamp(max=0).add_(1))
+        share.abs_().clamp_(max=1).pow_(1 / softness).neg_().add_(1).pow_(softness)
+        share.clamp_(min=_LEAST_KEPT)
+    return _masked_(share, threshold)
 
 
-def _unpruned(p: Tensor) -> Tensor:
-    """A weight that is all zero has only been initialised so."""
-    nonzero = p.detach() != 0
-    is_blank = summed_over_shards(p, local(nonzero).sum()) == 0
-    local(nonzero).logical_or_(is_blank)
-    return nonzero
-
-
-def _in_optimizers_metric(sizes: list[Tensor], params: list[Tensor], state: State) -> list[Tensor]:
-    """Sizes alone, unless every weight that has had a gradient has a usable second moment."""
-    owns = [without_ours(state.get(p) or {}) for p in params]
-    moments = [_second_moment(own, p) for own, p in zip(owns, params, strict=True)]
-    if any(own and moment is None for own, moment in zip(owns, moments, strict=True)):
-        return sizes
-    scales = [None if moment is None else _scale(moment) for moment in moments]
-    if not (known := [scale for scale in scales if scale is not None]):
-        return sizes
-    # An unused layer ranks as an average one. Put first, its zeros would stand in for real ones.
-    average = torch.stack([x.mean().to(known[0]) for x in known]).mean() if not all(owns) else 1
-    return [
-        size * (average if scale is None else scale)
-        for size, scale in zip(sizes, scales, strict=True)
-    ]
-
-
-def _second_moment(own: Any, p: Tensor) -> Tensor | None:
-    """The optimizer's mean squared gradient, if it keeps one for each weight, unquantized."""
-    for name in _SECOND_MOMENTS:
-        found: Any = own.get(name)
-        if (type(found) is Tensor or is_sharded(found)) and found.shape == p.shape:
-            return found
-    return None
-
-
-def _scale(moment: Tensor) -> Tensor:
-    """Adam's metric. For a matrix, the product of row and column means, which is less noisy."""
-    moment = widened(whole(moment))
-    if moment.ndim == 2:
-        columns = moment.mean(dim=0, keepdim=True)
-        relative = columns / columns.mean().clamp(min=torch.finfo(moment.dtype).tiny)
-        return (moment.mean(dim=1, keepdim=True).sqrt() * relative.sqrt()).add_(_LEAST_SCALE)
-    return moment.sqrt().add_(_LEAST_SCALE)
+def _masked_(x: Tensor, threshold: Tensor) -> Tensor:
+    """Zero where the threshold is -1. ReLU's derivative does that in one vectorised pass."""
+    return torch.ops.aten.threshold_backward.grad_input(x, threshold, -0.5, grad_input=x)

@@ -11,9 +11,11 @@ from torch.nn.parameter import is_lazy
 
 from .._checks import real, share
 from .._marks import INPUT_DIM
+from .._packs import add_all_
 from .._refusals import refuse_flat_shards
-from .._tensors import Step, copy_all_, local, on_host, widened
+from .._tensors import Step, on_host
 from ..prox._base import Penalty, as_penalty
+from ..prox._operand import Operand
 from ..prox._separable import Separable
 from . import _latent
 from ._buffers import State, buffer
@@ -114,12 +116,12 @@ class ProxGroup(Progress):
             if p.requires_grad and not is_lazy(p):
                 penalty._check(penalty._oriented(p, dims.get(id(p))), self.name_of(position))
 
-    def oriented(self, params: list[Tensor], tensors: list[Tensor]) -> list[Tensor]:
-        """Views of these parameters' tensors, as the penalty wants them."""
-        penalty, dims = self.penalty, self._input_dims()
-        if penalty is None or not dims:
-            return tensors
-        return [penalty._oriented(x, dims.get(id(p))) for p, x in zip(params, tensors, strict=True)]
+    def operand(
+        self, params: list[Tensor], targets: list[Tensor], sources: list[Tensor] | None = None
+    ) -> Operand:
+        """Tensors that are laid out as these parameters, for the penalty."""
+        dims = self._input_dims()
+        return Operand(targets, sources, [dims.get(id(p)) for p in params] if dims else None)
 
     def allocate(self, *names: str) -> None:
         """Make these buffers and the latent ones: distributed checkpoint loads only in place."""
@@ -159,39 +161,27 @@ class ProxGroup(Progress):
     def restart(self, params: list[Tensor], chosen: Tensor) -> None:
         _latent.restart_(self.state, params, chosen)
 
-    def pruned_scales(self, params: list[Tensor]) -> list[Tensor]:
-        """Per element, `pruned_grad_scale` where the weight is zero and 1 elsewhere."""
-        scales = torch._foreach_sign([widened(local(p)) for p in params])
-        torch._foreach_abs_(scales)
-        torch._foreach_mul_(scales, 1 - self["pruned_grad_scale"])
-        torch._foreach_add_(scales, self["pruned_grad_scale"])
-        return list(scales)
-
-    def open(self, params: list[Tensor]) -> list[Tensor]:
-        """The weights that a step moves, in at least float32: the dense ones, if latent."""
-        if not self["latent"] or not params:
-            return list(map(widened, params))
+    def open(self, params: list[Tensor]) -> Operand:
+        """Its `sources` are the weights that a step moves: the dense ones, if latent."""
+        if not self["latent"]:
+            return self.operand(params, params)
         dense = [buffer(self.state, p, "latent") for p in params]
-        torch._foreach_add_(list(map(local, dense)), list(map(local, params)))
-        return dense
+        add_all_(dense, params)
+        return self.operand(params, params, dense)
 
-    def project(self, params: list[Tensor], weights: list[Tensor], step: Step | None) -> None:
-        """Set `params` to the prox of the `weights` that `open` gave; without a step, to those."""
-        work, copies = list(params), []
-        for position, (p, moved) in enumerate(zip(params, weights, strict=True)):
-            if p.element_size() < 4:
-                work[position] = moved.clone() if self["latent"] else moved
-            elif moved is not p:
-                copies.append((p, moved))
-        copy_all_([p for p, _ in copies], [moved for _, moved in copies])
+    def project(self, weights: Operand, step: Step | None) -> None:
+        """Give the model the prox of what `open` gave; without a step, just that."""
+        penalty = self.penalty
         try:
-            if step is not None:
-                self._apply_(self.oriented(params, work), step)
-            rounded = [(p, w) for p, w in zip(params, work, strict=True) if w is not p]
-            copy_all_([p for p, _ in rounded], [w for _, w in rounded])
+            if step is None or penalty is None or not weights.targets:
+                weights.pass_through_()
+            elif self["fused"] and isinstance(penalty, Separable):
+                penalty._apply_fused_(weights, step, self.last_strength)
+            else:
+                penalty._apply_(weights, step, self.last_strength)
         finally:
-            if self["latent"] and params:
-                torch._foreach_sub_(list(map(local, weights)), list(map(local, params)))
+            if self["latent"]:
+                add_all_(weights.sources, weights.targets, alpha=-1)
         # An enclosing autocast would go on using its casts of the old weights.
         torch.clear_autocast_cache()
 
@@ -207,15 +197,6 @@ class ProxGroup(Progress):
             return {}
         dims = _input_dims(self.params) or self["input_dims"]
         return dict(zip(map(id, self.params), dims, strict=False))
-
-    def _apply_(self, tensors: list[Tensor], step: Step) -> None:
-        penalty = self.penalty
-        if penalty is None or not tensors:
-            return
-        if self["fused"] and isinstance(penalty, Separable):
-            penalty._apply_fused_(tensors, step, self.last_strength)
-        else:
-            penalty._apply_(tensors, step, self.last_strength)
 
 
 def _input_dims(params: list[Tensor]) -> list[int | None] | None:

@@ -84,5 +84,7 @@ def split(state_dict: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
                 key.removeprefix(prefix): x for key, x in found.items() if key.startswith(prefix)
             }
             if saved["state"][str(i)] and (signature := saved["signatures"][i]) is not None:
-                saved["state"][str(i)][SIGNATURE] = torch.tensor(signature, dtype=torch.float64)
+                saved["state"][str(i)][SIGNATURE] = torch.tensor(
+                    signature, dtype=torch.float64, device="cpu"
+                )
     return rest, added

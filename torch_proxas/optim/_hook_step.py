@@ -8,16 +8,19 @@ import torch
 from torch import Tensor
 from torch.optim import SGD, Optimizer
 
-from .._refusals import refuse_misused_closure
-from .._tensors import Step, copy_all_, has_values, local, whole, widened, working_dtype
+from .._packs import packs_of
+from .._refusals import refuse_graph_capture, refuse_misused_closure
+from .._tensors import Step, copy_all_, has_values, is_wide, local, whole, widened, working_dtype
 from .._wrappers import contained, is_void_step
+from ..prox._operand import Operand
 from ..prox._separable import Separable
-from ._base import ProxOptimizer
+from ._base import ProxOptimizer, uncompiled
 from ._buffers import buffer
 from ._closure import UsedGradients
 from ._empty_layers import warn_of_empty_layers
 from ._group import ProxGroup, step_size
 from ._progress import Entries
+from ._update import pruned_scales
 
 
 class HookStep:
@@ -27,7 +30,7 @@ class HookStep:
     # Of the step under way: its groups, their lr, and the dense weights that are in the model.
     _groups: list[ProxGroup] | None
     _rates: list[Any]
-    _dense: dict[ProxGroup, list[Tensor]]
+    _dense: dict[ProxGroup, Operand]
     _depth: int
 
     def __init__(self, optimizer: Optimizer) -> None:
@@ -48,6 +51,7 @@ class HookStep:
     def enter(self) -> None:
         self._depth += 1
 
+    @uncompiled
     def leave(self) -> None:
         self._depth -= 1
         if self._depth == 0:
@@ -56,16 +60,18 @@ class HookStep:
             finally:
                 self.abandon()
 
+    @uncompiled
     def abandon(self) -> None:
         """After an error, the model gets its sparse weights back and the step does not count."""
         try:
             for group in [group for group in self._dense if not group.steps_taken]:
                 with torch.no_grad():
-                    group.project(group.trainable, self._moved(group), step=None)
+                    group.project(self._moved(group), step=None)
             self._close()
         finally:
             self._reset()
 
+    @uncompiled
     def before_update(self, optimizer: Any, args: Any, kwargs: Any) -> Any:
         closure = args[1] if len(args) > 1 else kwargs.get("closure")
         begun = self._groups is not None
@@ -83,6 +89,7 @@ class HookStep:
             return (args[0], wrapped, *args[2:]), kwargs
         return args, {**kwargs, "closure": wrapped}
 
+    @uncompiled
     def after_update(self, optimizer: Any, args: Any, kwargs: Any) -> None:
         if self.is_ours:
             self._is_skipped = self._own_steps() == self._own_steps_before
@@ -159,6 +166,8 @@ class HookStep:
     @torch.no_grad()
     def _begin(self, closure: Any) -> None:
         groups = self.current_groups()
+        if groups:
+            refuse_graph_capture(groups[0].params)
         if groups and closure is not None:
             refuse_misused_closure()
         if groups and is_void_step(self.optimizer):
@@ -175,6 +184,7 @@ class HookStep:
 
     def _observing(self, closure: Any) -> Any:
         # Our optimizers clear the gradients as soon as their closure returns.
+        @uncompiled
         def evaluate() -> Any:
             loss = closure()
             with torch.no_grad():
@@ -186,6 +196,7 @@ class HookStep:
 
     def _preparing(self, closure: Callable[[], Any]) -> Callable[[], Any]:
         # The loss belongs at the sparse point, so the dense weights move in only afterwards.
+        @uncompiled
         def evaluate() -> Any:
             self._close()
             with torch.enable_grad():
@@ -208,10 +219,8 @@ class HookStep:
             self._start_momentum(group)
             if not (self.is_ours and self._has_closure):
                 group.observe_gradients()
-            params = [p for p in group.trainable if p.grad is not None]
-            if group["pruned_grad_scale"] != 1 and params:
-                for p, scale in zip(params, group.pruned_scales(params), strict=True):
-                    local(p.grad).mul_(scale)
+            if (scale := group["pruned_grad_scale"]) != 1:
+                _scale_pruned_gradients_(group.trainable, scale)
         self._open()
 
     @torch.no_grad()
@@ -220,22 +229,21 @@ class HookStep:
             # SARAH and SPIDER evaluate at the weights that they find, so those must stay sparse.
             if group["latent"] and not self.is_ours and group.ranks_by_size:
                 self._dense[group] = group.open(group.trainable)
-                copy_all_(group.trainable, self._dense[group])
+                self._dense[group].pass_through_()
 
-    def _moved(self, group: ProxGroup) -> list[Tensor]:
+    def _moved(self, group: ProxGroup) -> Operand:
         """The weights, dense if latent, with the optimizer's move in them."""
-        params = group.trainable
         if group not in self._dense:
-            return group.open(params)
-        dense = self._dense.pop(group)
-        pairs = [(local(z), local(p)) for z, p in zip(dense, params, strict=True)]
-        exact = [(z, p) for z, p in pairs if z.dtype == p.dtype]
-        copy_all_([z for z, _ in exact], [p for _, p in exact])
-        for z, p in pairs:
-            if z.dtype != p.dtype:
-                # Add only the move, to keep the bits that the low-precision weight could not hold.
-                z.add_(widened(p) - z.to(p.dtype))
-        return dense
+            return group.open(group.trainable)
+        weights = self._dense.pop(group)
+        exact = weights.only([i for i, p in enumerate(weights.targets) if is_wide(p)])
+        copy_all_(exact.sources, exact.targets)
+        narrow = weights.only([i for i, p in enumerate(weights.targets) if not is_wide(p)])
+        for pack in narrow.packs():
+            # Add only the move, to keep the bits that the narrow weight could not hold.
+            dense = pack.read(1)
+            pack.write_(1, dense.add_(pack.read(0).sub_(dense.to(pack.columns[0][0].dtype))))
+        return weights
 
     @torch.no_grad()
     def _close(self) -> None:
@@ -263,12 +271,12 @@ class HookStep:
             warn_of_empty_layers(group)
 
     def _project(self, group: ProxGroup, step: Step, lr: Step) -> None:
-        params, weights = group.trainable, self._moved(group)
+        weights = self._moved(group)
         if not group["per_coordinate"]:
-            group.project(params, weights, step)
+            group.project(weights, step)
             return
-        for p, moved in zip(params, weights, strict=True):
-            group.project([p], [moved], self._adam_step(group, p, lr))
+        for position, p in enumerate(weights.targets):
+            group.project(weights.only([position]), self._adam_step(group, p, lr))
 
     def _effective_step(self, group: ProxGroup, lr: Step) -> Step:
         if self.sgd is None:
@@ -301,3 +309,11 @@ class HookStep:
             correction = 1 - settings["betas"][1] ** moments["step"].to(working_dtype(p.dtype))
             step = lr / ((widened(local(square)) / correction).sqrt_() + settings["eps"])
         return local(buffer(group.state, p, "step_sum")).add_(step) if group["latent"] else step
+
+
+def _scale_pruned_gradients_(params: list[Tensor], scale: float) -> None:
+    grads = {p: p.grad for p in params if p.grad is not None}
+    for p in [p for p, grad in grads.items() if grad.is_sparse]:
+        grads.pop(p).mul_(pruned_scales(widened(p), scale))
+    for pack in packs_of(list(grads), list(grads.values())):
+        pack.write_(1, pack.read(1).mul_(pruned_scales(pack.read(0), scale)))

@@ -81,7 +81,9 @@ class _Interception:
 
         @functools.wraps(getattr(kind, name))
         def method(optimizer: Any, *args: Any, **kwargs: Any) -> Any:
-            return around(patched or getattr(kind, name).__get__(optimizer), *args, **kwargs)
+            # torch.compile would look a bound method up again by name, and find this one.
+            inner = patched or functools.partial(getattr(kind, name), optimizer)
+            return around(inner, *args, **kwargs)
 
         # A scheduler looks for its mark here, and can only wrap a bound method.
         vars(method).update(getattr(patched, "__dict__", {}), __wrapped__=getattr(kind, name))

@@ -5,7 +5,6 @@ their signs or their scale leaves the latent part meaningless. A signature of fo
 such an edit, however it was made, and without a read from the device.
 """
 
-from collections import defaultdict
 from typing import Any
 
 import torch
@@ -14,15 +13,25 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .._tensors import copy_all_, is_sharded, local, on_host, summed_over_shards, widened
+from .._packs import packs_of, spread
+from .._shards import first_row
+from .._tensors import (
+    copy_all_,
+    is_sharded,
+    local,
+    on_host,
+    rows_summed_over_shards,
+    sent,
+    summed_over_shards,
+)
 from ._buffers import SIGNATURE, State, buffer
 
 # Sums differ by about this much between thread counts and shardings.
 _ROUNDING = 1e-5
 # A clamp or a renormalisation after each step changes the scale by less.
 _SMALL_EDIT = 1e-2
-# About this many elements of a weight are read, and this many of all weights at a time.
-_SAMPLE, _PACK = 1 << 15, 1 << 17
+# About this many elements of a weight are read, in this many rows at least.
+_SAMPLE, _LEAST_ROWS = 1 << 15, 8
 
 # For each signature: its parameter's version when signed, and whether a write preceded that step.
 _versions: Any = WeakIdKeyDictionary()
@@ -62,18 +71,19 @@ def overwritten(state: State, params: list[Tensor]) -> Tensor:
     return changed.fill_(True) if _were_broadcast(state, params) else changed
 
 
-def flagged(params: list[Tensor], chosen: Tensor) -> list[tuple[Tensor, Any]]:
-    """The chosen parameters, each with True. On a device: all of them, each with its flag."""
-    flags = chosen.tolist() if on_host(chosen) else chosen.unbind()
-    return [(p, flag) for p, flag in zip(params, flags, strict=True) if flag is not False]
-
-
 def restart_(state: State, params: list[Tensor], chosen: Tensor) -> None:
     """Let the dense copies of the chosen parameters start again from the model."""
-    for p, flag in flagged(params, chosen):
-        for name in state[p].keys() & {"latent", "step_sum"}:
-            x = local(state[p][name])
-            x.zero_() if flag is True else x.masked_fill_(flag.to(x.device), 0)
+    for name in ("latent", "step_sum"):
+        owners = [i for i in candidates(chosen) if name in state[params[i]]]
+        for pack in packs_of([state[params[i]][name] for i in owners], layout="stacked"):
+            values = pack.read(0)
+            flags = spread(chosen, [owners[i] for i in pack.owners], values)
+            pack.write_(0, values.masked_fill_(flags, 0))
+
+
+def candidates(chosen: Tensor) -> list[int]:
+    """The positions of the chosen parameters; on a device, where that is not known, all."""
+    return chosen.nonzero()[:, 0].tolist() if on_host(chosen) else list(range(len(chosen)))
 
 
 def _holds_dense_copy(state: State, p: Tensor) -> bool:
@@ -82,38 +92,31 @@ def _holds_dense_copy(state: State, p: Tensor) -> bool:
 
 
 def _signatures(state: State, params: list[Tensor]) -> Tensor:
-    alike = defaultdict(list)
-    for position, p in enumerate(params):
-        x, latent = _sample(p, p), _sample(p, buffer(state, p, "latent"))
-        alike[x.shape, x.dtype, x.device].append((position, x, latent))
-    rows: dict[int, Tensor] = {}
-    for members in alike.values():
-        size = max(_PACK // max(members[0][1].numel(), 1), 1)
-        for start in range(0, len(members), size):
-            positions, xs, latents = zip(*members[start : start + size], strict=True)
-            found = _signature(torch.stack(xs), torch.stack(latents)).to(params[0].device)
-            rows.update(zip(positions, found.unbind(), strict=True))
-    table = torch.stack([rows[position] for position in range(len(params))])
-    layouts = defaultdict(list)
-    for position, p in enumerate(params):
-        if is_sharded(p):
-            layouts[p.device_mesh, p.placements].append(position)  # type: ignore[attr-defined]
-    for alike_rows in layouts.values():
-        table[alike_rows] = summed_over_shards(params[alike_rows[0]], table[alike_rows])
-    return table
+    xs = [_sample(p, p) for p in params]
+    latents = [_sample(p, buffer(state, p, "latent")) for p in params]
+    dtype = torch.float64 if any(x.dtype == torch.float64 for x in xs) else torch.float32
+    table = xs[0].new_zeros(len(params), 4, dtype=dtype)
+    owners, rows = [], []
+    for pack in packs_of(xs, latents, layout="stacked"):
+        owners += pack.owners
+        rows.append(_signature(pack.read(0, copy=True), pack.read(1, copy=True)).to(table))
+    if rows:
+        table.index_add_(0, sent(owners, table.device), torch.cat(rows))
+    return rows_summed_over_shards(params, table)
 
 
 def _sample(p: Tensor, x: Tensor) -> Tensor:
-    """Of a large weight, evenly spaced columns: the same ones however its rows are sharded."""
+    """Of a large weight, evenly spaced rows: the same ones however it is sharded."""
     if p.ndim < 2 or p.numel() < 2 * _SAMPLE:
         return local(x)
-    # Odd, so that it does not fall in step with the tiles of 2:4.
-    return local(x)[:, :: min(p.numel() // _SAMPLE, p.shape[1] // 8) | 1]
+    # Odd, so that it does not fall in step with a pattern of heads or tiles.
+    spacing = min(p.numel() // _SAMPLE, p.shape[0] // _LEAST_ROWS) | 1
+    return local(x)[-first_row(p) % spacing :: spacing]
 
 
 def _signature(xs: Tensor, latents: Tensor) -> Tensor:
     """For each of a stack: its non-zeros, positives, latent mass behind non-zeros, and scale."""
-    xs, latents = (stack.unsqueeze(-1).flatten(1) for stack in (widened(xs), latents))
+    xs, latents = (stack.unsqueeze(-1).flatten(1) for stack in (xs, latents))
     signs = xs.sign()
     # Doubled where it opposes the weight, so that no change of sign cancels.
     mass = F.leaky_relu_(latents.mul_(signs), -2.0).sum(dim=1)

@@ -51,7 +51,7 @@ def project(averaged: nn.Module, model: nn.Module, optimizer: Any) -> None:
         work = [results.setdefault(id(p), widened(twin[id(p)]).clone()) for p in params]
         takes_mask = not group.ranks_by_size and averaged is not model
         if penalty is not None and penalty._is_constraint and not takes_mask:
-            penalty._projection._apply_(group.oriented(params, work), 0.0, group.last_strength)
+            penalty._projection._apply_(group.operand(params, work), 0.0, group.last_strength)
         elif averaged is model:
             raise ValueError(
                 f"{penalty!r} sets no target, and the model's own zeros are gone; project the "

@@ -9,19 +9,12 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from .._checks import share
+from .._packs import add_all_, packs_of
 from .._refusals import refuse_flat_shards, refuse_misused_closure, refuse_under_zero_redundancy
-from .._tensors import (
-    clone_all,
-    copy_all_,
-    has_values,
-    is_sharded,
-    local,
-    sharded_like,
-    whole,
-)
+from .._tensors import clone_all, copy_all_, has_values, is_sharded, local, rows_summed_over_shards
 from ..prox._base import Prox
 from ._anchor import average_gradient
-from ._base import ProxOptimizer
+from ._base import ProxOptimizer, uncompiled
 from ._buffers import buffer
 from ._closure import earlier_gradients_refused
 from ._progress import Entries, trainable_marks
@@ -81,6 +74,7 @@ class RecursiveOptimizer(ProxOptimizer):
     def _buffers(self, params: list[Tensor], name: str) -> list[Tensor]:
         return [local(buffer(self.state, p, name)) for p in params]
 
+    @uncompiled
     @torch.no_grad()
     def anchor(self, closure: Callable[[Any], Any], batches: Iterable[Any]) -> Tensor | None:
         """Start an outer loop: set V_0 to the average gradient, and return the average loss.
@@ -111,6 +105,7 @@ class RecursiveOptimizer(ProxOptimizer):
             group.update(anchored=trainable_marks(group["params"]), steps_since_anchor=0)
         return loss
 
+    @uncompiled
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Evaluate one batch at the previous point, then at the current one, and take a step.
@@ -124,57 +119,81 @@ class RecursiveOptimizer(ProxOptimizer):
         """
         closure = self._checked(closure)
         groups, params = self._begin_step(), self._trainable()
-        current, effects = clone_all(list(map(local, params))), ForwardEffects(params, self._module)
+        effects = ForwardEffects(params, self._module)
         try:
-            loss, estimate = self._estimate(closure, params, current, effects)
-            if estimate is None:
+            loss, gradients = self._evaluate_twice(closure, params, effects)
+            if gradients is None:
                 return loss
-            estimate = [sharded_like(p, x) for p, x in zip(params, estimate, strict=True)]
-            self._update(groups, dict(zip(map(id, params), estimate, strict=True)))
+            with self._guarded(groups):
+                self._advance_(params, *gradients)
+                del gradients
+                self._update(groups, {id(p): self.state[p]["estimate"] for p in params})
         except BaseException:
-            self._move_(params, current)
             effects.restore()
             raise
-        for p, point, direction in zip(params, current, estimate, strict=True):
-            self.state[p].update(previous=sharded_like(p, point), estimate=direction)
         for entries in self.param_groups:
             entries["steps_since_anchor"] += 1
         return loss
 
-    def _estimate(
-        self,
-        closure: Callable[[], Any],
-        params: list[Tensor],
-        current: list[Tensor],
-        effects: ForwardEffects,
-    ) -> tuple[Any, list[Tensor] | None]:
-        """The loss and V_t, or None for a skipped batch."""
-        stored, recurs = self._buffers(params, "estimate"), self._has_moved(params)
-        if recurs:
+    def _evaluate_twice(
+        self, closure: Callable[[], Any], params: list[Tensor], effects: ForwardEffects
+    ) -> tuple[Any, tuple[list[Tensor], list[Tensor]] | None]:
+        """The loss, and the gradients at the previous and the current point; None if skipped.
+
+        One spare copy holds first the current weights, and then the earlier gradients.
+        """
+        if not self._has_moved(params):
+            loss, found = self._evaluate_first(closure, params)
+            return loss, ([], []) if found else None
+        spare = clone_all(list(map(local, params)))
+        try:
             self._move_(params, self._buffers(params, "previous"))
+            _, found = self._evaluate_first(closure, params)
+        finally:
+            self._move_(params, spare)
+        # DDP would overwrite the gradients themselves.
+        if has_earlier := bool(found):
+            copy_all_(spare, _dense(params, found))
+        del found
+        effects.restore()
+        loss, found = self._evaluate(closure, params)
+        return loss, (spare, _dense(params, found)) if has_earlier and found else None
+
+    def _evaluate_first(
+        self, closure: Callable[[], Any], params: list[Tensor]
+    ) -> tuple[Any, Directions]:
         with earlier_gradients_refused(params, self._kind) as check:
             loss, found = self._evaluate(closure, params)
             check(found)
-        if not recurs:
-            return loss, stored if found else None
-        estimate = list(torch._foreach_sub(stored, _dense(params, found))) if found else None
-        self._move_(params, current)
-        effects.restore()
-        loss, found = self._evaluate(closure, params)
-        if estimate is None or not found:
-            return loss, None
-        self._damp_(estimate)
-        torch._foreach_add_(estimate, _dense(params, found))
-        return loss, estimate
+        return loss, found
+
+    def _advance_(self, params: list[Tensor], earlier: list[Tensor], later: list[Tensor]) -> None:
+        """Bring the estimate and its point up to date, in place."""
+        marks = [entries["anchored"] for entries in self.param_groups]
+        factors = [g["damping"] for g in self.param_groups for mark in g["anchored"] if mark == "1"]
+        # An interruption here would leave a wrong estimate, and must call for a new anchor.
+        for entries in self.param_groups:
+            entries["anchored"] = ""
+        if later:
+            estimate = self._buffers(params, "estimate")
+            add_all_(estimate, earlier, alpha=-1)
+            if any(factor != 1 for factor in factors):
+                torch._foreach_mul_(estimate, factors)
+            add_all_(estimate, later)
+        copy_all_(self._buffers(params, "previous"), params)
+        for entries, mark in zip(self.param_groups, marks, strict=True):
+            entries["anchored"] = mark
 
     def _has_moved(self, params: list[Tensor]) -> bool:
         """Since the anchor: by a step, or because something else wrote to the weights."""
         if self.param_groups[0]["steps_since_anchor"]:
             return True
-        if not all(map(has_values, params)):
+        if not params or not all(map(has_values, params)):
             return False
-        gaps = (whole((p - buffer(self.state, p, "previous")).abs().sum()) for p in params)
-        return bool(sum(gap.to(params[0].device) for gap in gaps) > 0)
+        gaps = local(params[0]).new_zeros(len(params), dtype=torch.float32)
+        for pack in packs_of(params, self._buffers(params, "previous")):
+            gaps[pack.owners[0]] += (pack.read(0) - pack.read(1)).abs_().sum().to(gaps)
+        return bool(rows_summed_over_shards(params, gaps).sum() > 0)
 
     def _move_(self, params: list[Tensor], point: list[Tensor]) -> None:
         copy_all_(params, point)
@@ -183,11 +202,6 @@ class RecursiveOptimizer(ProxOptimizer):
         if self._module is not None and any(map(is_sharded, self.param_groups[0]["params"])):
             for owner in self._module.modules():
                 getattr(owner, "reshard", lambda: None)()
-
-    def _damp_(self, estimate: list[Tensor]) -> None:
-        factors = [g["damping"] for g in self.param_groups for mark in g["anchored"] if mark == "1"]
-        if any(factor != 1 for factor in factors):
-            torch._foreach_mul_(estimate, factors)
 
     def _checked(self, closure: Callable[[], Any] | None) -> Callable[[], Any]:
         if "found_inf" in vars(self):

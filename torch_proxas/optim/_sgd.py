@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._refusals import refuse_misused_closure
 from ..prox._base import Prox
-from ._base import ProxOptimizer
+from ._base import ProxOptimizer, uncompiled
 from ._update import gradients
 
 
@@ -70,18 +70,20 @@ class ProxSGD_AS(ProxOptimizer):
         }
         super().__init__(params, defaults)
 
+    @uncompiled
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step with the present gradients, to which a closure may add, and return its loss.
 
         A step with a closure clears the gradients afterwards, and is skipped if there are none.
         """
-        if closure is None:
-            self._update(self._begin_step(), gradients(self._trainable()))
-            return None
-        refuse_misused_closure()
-        groups = self._begin_step()
-        loss, found = self._evaluate(closure, self._trainable())
-        if found:
-            self._update(groups, found)
+        if closure is not None:
+            refuse_misused_closure()
+        groups, params = self._begin_step(), self._trainable()
+        loss, found = (
+            (None, gradients(params)) if closure is None else self._evaluate(closure, params)
+        )
+        if found or closure is None:
+            with self._guarded(groups):
+                self._update(groups, found)
         return loss

@@ -11,8 +11,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from .._late import LateReader
 from .._tensors import Step, has_values, on_host, whole, widened, working_dtype, write_whole_
 from ..prox._coupled import Coupled, Slices
+from ..prox._operand import Operand
 from ._buffers import GRAM
 from ._group import ProxGroup
 from ._refit import refitted, removal_costs
@@ -22,6 +24,7 @@ _ROUNDS = 12
 _WINDOW, _FADING = 16, 0.95
 # A wider layer keeps only the diagonal, unless the whole would be small beside its weight.
 _WIDEST_GRAM, _GRAM_PER_WEIGHT = 4096, 4
+_reader = LateReader()
 
 
 class UnitGroup(ProxGroup):
@@ -63,18 +66,19 @@ class UnitGroup(ProxGroup):
                 # A step that overflowed is skipped by its scaler, and must not count here.
                 gram.mul_(_FADING).add_(new.where(new.isfinite().all(), 0))
 
-    def project(self, params: list[Tensor], weights: list[Tensor], step: Step | None) -> None:
+    def project(self, weights: Operand, step: Step | None) -> None:
         self.hold_mask()
         position, length = self.ramp
         if position <= length + 1:
             is_due = (length - position + 1) % self._period == 0
-        else:
-            # Weights may have been loaded since. Looking makes a device wait, so it is rare there.
-            is_due = on_host(self._gone) or self.steps_taken % _WINDOW == 0
+        elif is_due := on_host(self._gone) or self.steps_taken % _WINDOW == 0:
+            # Dense weights may have been loaded since.
+            seen = _reader.read(self.params[0], self._gone)
+            is_due = seen is not None and min(self._surpluses(seen)) < 0
         if is_due and has_values(self._gone):
-            if min(self._surpluses()) < 0:
+            if min(self._surpluses(self._gone)) < 0:
                 self._remove_more()
-            if position == length + 1 and any(self._surpluses()):
+            if position == length + 1 and any(self._surpluses(self._gone)):
                 warnings.warn(
                     f"the ramp has ended, but not every layer is at {self._coupled!r}: one is "
                     "frozen, or had lost more already. Thaw it, or raise the target",
@@ -89,14 +93,14 @@ class UnitGroup(ProxGroup):
     def _period(self) -> int:
         return max(self.ramp[1] // _ROUNDS, 1)
 
-    def _surpluses(self) -> list[int]:
+    def _surpluses(self, flags: Tensor) -> list[int]:
         """For each set, how many more units are gone than are due."""
-        gone = self._gone.cpu().numpy()
+        gone = flags.cpu().numpy()
         return [gone[units].sum() - due for units, due in self._coupled.due(self.last_strength)]
 
     def _remove_more(self) -> None:
         gone = self._gone.cpu()
-        costs = torch.zeros(len(gone) + 1, dtype=torch.float64)
+        costs = gone.new_zeros(len(gone) + 1, dtype=torch.float64)
         for p, slices in self._readers():
             weight, gram, live = self._live_part(p, slices, gone)
             units = torch.from_numpy(slices.unit_at)[live]

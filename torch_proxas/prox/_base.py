@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._checks import real
-from .._tensors import Step, whole, widened, write_whole_
+from .._tensors import Step, widened
+from ._operand import Operand
 
 
 class Penalty:
@@ -63,17 +64,16 @@ class Penalty:
     def _check(self, x: Tensor, name: str) -> None:
         """Refuse a tensor that this penalty cannot act on."""
 
-    def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
-        """Replace a parameter group by its prox; `strength` is a ramp's progress."""
-        for x in tensors:
-            # A copy, since a user's function may write to its input before it fails.
-            result = self.prox(widened(whole(x)).clone(), step * strength)
+    def _apply_(self, operand: Operand, step: Step, strength: float = 1.0) -> None:
+        """Take the prox of a parameter group; `strength` is a ramp's progress."""
+        for position, x in enumerate(operand.targets):
+            result = self.prox(operand.whole(position), step * strength)
             if not isinstance(result, Tensor) or result.shape != x.shape:
                 got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
                 raise ValueError(
                     f"a prox must return a tensor of its input's shape {tuple(x.shape)}, got {got}"
                 )
-            write_whole_(x, result)
+            operand.write_whole_(position, result)
 
     def _joint_stationarity(self, xs: Sequence[Tensor], grads: Sequence[Tensor]) -> Tensor:
         parts = [self.stationarity(x, grad) for x, grad in zip(xs, grads, strict=True)]
@@ -93,7 +93,7 @@ class BuiltIn(Penalty):
         self._check(x, "x")
         result = x.detach().clone()
         with torch.no_grad():
-            self._apply_([result], step)
+            self._apply_(Operand([result]), step)
         return result
 
     def _set(self, **fields: Any) -> None:

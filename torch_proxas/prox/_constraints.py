@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, share
-from .._shards import row_shards
-from .._tensors import Step, local, whole, widened, write_whole_
+from .._packs import Pack
+from .._shards import holds_runs
+from .._tensors import Step, widened
 from ._base import BuiltIn, indicator
-from ._blocks import map_blocks_
+from ._operand import Operand
 from ._selection import zero_smallest_
+from ._tiles import bits_of, input_dim, outrank, tiled
 
 
 @dataclass(frozen=True)
@@ -63,21 +65,19 @@ class Sparsity(BuiltIn):
         # The margin keeps 0.07 · 100 = 7.000000000000001 from becoming 8.
         return math.ceil(self.fraction * strength * size * (1 - 1e-14))
 
-    def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
-        for pool in [[x] for x in tensors] if self.per_tensor else [tensors]:
-            if count := self._zeros(sum(x.numel() for x in pool), strength):
-                threshold = zero_smallest_(pool, count)
-                if self.softness:
-                    self._soften_(pool, threshold)
+    def _apply_(self, operand: Operand, step: Step, strength: float = 1.0) -> None:
+        sizes = [x.numel() for x in operand.targets]
+        if not self._zeros(sum(sizes), strength):
+            operand.pass_through_()
+            return
+        each = [self._zeros(size, strength) for size in sizes] if self.per_tensor else None
+        count = each or self._zeros(sum(sizes), strength)
+        zero_smallest_(operand, count, self._soften_ if self.softness else None)
 
-    def _soften_(self, tensors: Sequence[Tensor], threshold: float | Tensor) -> None:
-        def shrink_(x: Tensor) -> None:
-            limit = torch.as_tensor(threshold).to(x) if isinstance(threshold, Tensor) else threshold
-            size = x.abs().clamp_(min=limit).clamp_(min=torch.finfo(x.dtype).tiny)
-            ratio = torch.div(limit, size)
-            x.mul_(ratio.pow_(1 / self.softness).neg_().add_(1).clamp_(min=0).pow_(self.softness))
-
-        map_blocks_(shrink_, tensors)
+    def _soften_(self, _: Pack, x: Tensor, threshold: Step) -> None:
+        size = x.abs().clamp_(min=threshold).clamp_(min=torch.finfo(x.dtype).tiny)
+        ratio = torch.div(threshold, size)
+        x.mul_(ratio.pow_(1 / self.softness).neg_().add_(1).clamp_(min=0).pow_(self.softness))
 
     def value(self, x: Tensor) -> Tensor:
         return indicator((x == 0).sum() >= self._zeros(x.numel()), x)
@@ -115,31 +115,34 @@ class NM(BuiltIn):
     def _is_constraint(self) -> bool:
         return True
 
-    def _oriented(self, x: Tensor, input_dim: int | None) -> Tensor:
-        return x if input_dim is None else x.movedim(input_dim, 1)
+    def _oriented(self, x: Tensor, marked: int | None) -> Tensor:
+        return x if marked is None else x.movedim(marked, 1)
 
     def _check(self, x: Tensor, name: str) -> None:
-        if x.ndim == 0 or x.shape[_input_dim(x)] % self.m:
+        if x.ndim == 0 or x.shape[input_dim(x)] % self.m:
             raise ValueError(
                 f"{self!r} cannot tile {name} of shape {tuple(x.shape)}: its number of inputs "
                 f"must be a multiple of {self.m}; leave it out, as param_groups(exclude=...) does"
             )
 
     def _tiles(self, x: Tensor) -> Tensor:
-        return x.movedim(_input_dim(x), -1).reshape(-1, self.m)
+        return tiled(x, self.m).reshape(-1, self.m)
 
-    def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
-        zeros = round(strength * (self.m - self.n))
-        for x in tensors if zeros else ():
-            # A shard of rows holds whole tiles, unless the tiles run along the rows.
-            is_local = x.ndim > 1 and row_shards([x]) is not None
-            full = local(x) if is_local else whole(x)
-            tiles = self._tiles(full)
-            smallest = tiles.abs().argsort(dim=1, stable=True)[:, :zeros]
-            inputs_last = full.movedim(_input_dim(x), -1)
-            inputs_last.copy_(tiles.scatter(1, smallest, 0).view(inputs_last.shape))
-            if not is_local:
-                write_whole_(x, full)
+    def _tiled(self, operand: Operand) -> Operand:
+        return operand.viewed(lambda i, x: tiled(x, self.m, operand.input_dims[i]))
+
+    def _fits_shards(self, x: Tensor, marked: int | None) -> bool:
+        return holds_runs(x, input_dim(x, marked), self.m)
+
+    def _apply_(self, operand: Operand, step: Step, strength: float = 1.0) -> None:
+        if not (zeros := round(strength * (self.m - self.n))):
+            operand.pass_through_()
+            return
+        fits = list(map(self._fits_shards, operand.targets, operand.input_dims))
+        tiles = self._tiled(operand.only([i for i, is_local in enumerate(fits) if is_local]))
+        tiles.map_(lambda x: bits_of(x).mul_(outrank(x, zeros)), "stacked")
+        for i in (i for i, is_local in enumerate(fits) if not is_local):
+            operand.only([i]).gathered_(lambda whole: self._apply_(whole, step, strength))
 
     def value(self, x: Tensor) -> Tensor:
         self._check(x, "x")
@@ -148,10 +151,6 @@ class NM(BuiltIn):
     def stationarity(self, x: Tensor, grad: Tensor) -> Tensor:
         self._check(x, "x")
         return _support_residual(self._tiles(x), self._tiles(grad), self.n)
-
-
-def _input_dim(x: Tensor) -> int:
-    return min(1, x.ndim - 1)
 
 
 def _support_residual(rows: Tensor, grad: Tensor, allowed: int) -> Tensor:

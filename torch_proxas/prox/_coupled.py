@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._tensors import Step, local, part_of, whole, widened
 from ._base import Penalty
+from ._operand import Operand
 
 
 class Slices(NamedTuple):
@@ -43,8 +44,9 @@ class Coupled(Penalty):
     def _is_constraint(self) -> bool:
         return True
 
-    def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
-        sizes = self.squared_norms(tensors)
+    def _apply_(self, operand: Operand, step: Step, strength: float = 1.0) -> None:
+        operand.pass_through_()
+        sizes = self.squared_norms(tensors := operand.targets)
         self.zero_(tensors, self.extended(torch.zeros_like(sizes).bool(), sizes, strength))
 
     def squared_norms(self, tensors: Sequence[Tensor]) -> Tensor:

@@ -1,5 +1,6 @@
 """Lift a penalty from elements to whole slices."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -7,8 +8,11 @@ import torch
 from torch import Tensor
 
 from .._checks import integer
-from .._tensors import Step, whole, widened, write_whole_
+from .._packs import vectors_for
+from .._shards import Sharers, sharers_of_slices, slice_vector
+from .._tensors import Step, clone_all, copy_all_, whole, widened
 from ._base import BuiltIn, Penalty, Prox, as_penalty
+from ._operand import Operand
 from ._quantize import Quantize
 
 
@@ -62,15 +66,30 @@ class Group(BuiltIn):
     def _rows(self, x: Tensor) -> Tensor:
         return widened(whole(x)).movedim(self.dim, 0).unsqueeze(-1).flatten(1)
 
-    def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
-        norms = [_norms(self._rows(x)) for x in tensors]
-        shrunk = [norm.clone() for norm in norms]
-        self._inner._apply_(shrunk, step, strength)
-        for x, before, after in zip(tensors, norms, shrunk, strict=True):
-            shape = [1] * x.ndim
-            shape[self.dim] = -1
+    def _apply_(self, operand: Operand, step: Step, strength: float = 1.0) -> None:
+        slices = operand.viewed(lambda _, x: x.movedim(self.dim, 0)) if self.dim else operand
+        norms = vectors_for(operand.targets, self.dim)
+        for pack in slices.packs(norms, layout="stacked"):
+            pack.write_(-1, _norms(slices.read(pack).unsqueeze(-1).flatten(2)))
+        self._join_parts_(operand.targets, norms)
+        shrunk = clone_all(norms)
+        pairs = zip(operand.targets, shrunk, strict=True)
+        vectors = [slice_vector(x, self.dim % x.ndim, part) for x, part in pairs]
+        self._inner._apply_(Operand(vectors), step, strength)
+        for pack in slices.packs(norms, shrunk, layout="stacked"):
+            x, before, after = slices.read(pack, to_change=True), pack.read(-2), pack.read(-1)
             factor = torch.where((before == after) | (before == 0), 1.0, after / before)
-            write_whole_(x, whole(x) * factor.view(shape))
+            slices.write_(pack, x.mul_(factor.view(*factor.shape, *[1] * (x.ndim - 2))))
+
+    def _join_parts_(self, tensors: list[Tensor], norms: list[Tensor]) -> None:
+        """Where ranks share a slice, its norm is that of their parts' norms."""
+        shared: dict[tuple[Sharers, torch.dtype], list[Tensor]] = defaultdict(list)
+        for x, norm in zip(tensors, norms, strict=True):
+            for ranks in sharers_of_slices(x, self.dim % x.ndim):
+                shared[ranks, norm.dtype].append(norm)
+        for (ranks, _), parts in shared.items():
+            joined = _norms(ranks.stacked(torch.cat(parts)).T)
+            copy_all_(parts, list(joined.split(list(map(len, parts)))))
 
     def value(self, x: Tensor) -> Tensor:
         self._check(x, "x")
@@ -94,5 +113,5 @@ class Group(BuiltIn):
 
 def _norms(rows: Tensor) -> Tensor:
     """Scaled first: fading momentum leaves a pruned slice so small that its squares underflow."""
-    scale = rows.abs().amax(dim=1).clamp(min=torch.finfo(rows.dtype).tiny)
-    return (rows / scale[:, None]).norm(dim=1) * scale
+    scale = rows.abs().amax(dim=-1).clamp(min=torch.finfo(rows.dtype).tiny)
+    return (rows / scale[..., None]).norm(dim=-1) * scale

@@ -1,103 +1,127 @@
-"""Zero the k smallest magnitudes without a sort, a gather or a read from the device.
+"""Find the k smallest magnitudes without a sort, a gather or a read from the device.
 
 The bits of a magnitude, read as an integer, are in the magnitudes' own order. So the k-th smallest
 is found a few bits at a time, from counts. Ranks that hold shards add up their counts.
 """
 
-import itertools
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._shards import RowShards
-from .._tensors import local
-from ._packs import Pack, packs_of
+from .._packs import Pack
+from .._shards import Sharers
+from .._tensors import sent
+from ._operand import Operand
 
-# About 20 temporary bytes for each element of a pack. The CPU's packs fit its cache.
-_DEVICE_PACK, _CPU_PACK = 1 << 24, 1 << 17
-_DIGIT_BITS = 11
-_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+_MOST_BITS, _LEAST_BITS = 11, 3
+# Counters of all pools together, in one pass. Ranks exchange theirs.
+_COUNTERS, _SHARED_COUNTERS = 1 << 20, 1 << 13
+# A GPU adds to one counter serially, so neighbouring elements count in different copies of it.
+_LANES = 64
 
 
-def zero_by_radix_(tensors: Sequence[Tensor], count: int, shards: RowShards | None) -> Tensor:
-    """Returns the largest magnitude that was zeroed."""
-    dtypes = {x.dtype for x in tensors}
-    dtype = torch.float64 if torch.float64 in dtypes else torch.float32
-    dtype = dtypes.pop() if len(dtypes) == 1 else dtype
-    parts = list(map(local, tensors))
-    packs = packs_of(parts, _CPU_PACK if parts[0].is_cpu else _DEVICE_PACK)
-    threshold, ties = _select(packs, count, dtype, parts[0].device, shards)
-    if shards is not None:
-        ties = _own_ties(packs, len(parts), threshold, ties, dtype, shards)
-    bits = threshold.to(_INTEGERS[dtype.itemsize])
-    for pack in packs:
-        flat = pack.read()
-        keys, limit, ties = _keys(flat, dtype), threshold.to(flat.device), ties.to(flat.device)
-        is_tied = keys == limit
-        seen = is_tied.cumsum(0, dtype=torch.int32)
-        doomed = (seen <= ties.clamp(0, len(flat))).logical_and_(is_tied).logical_or_(keys < limit)
+class RadixSelect:
+    """A pool is all the tensors, or each one alone. `counts` has one entry for each pool."""
+
+    def __init__(
+        self, operand: Operand, counts: Tensor, per_tensor: bool, shards: Sharers | None
+    ) -> None:
+        self._operand, self._counts = operand, counts
+        self._per_tensor, self._shards = per_tensor, shards
+        self._packs = list(operand.packs(layout="stacked" if per_tensor else "ordered"))
+        is_double = any(x.dtype == torch.float64 for x in operand.targets)
+        self._dtype = torch.float64 if is_double else torch.float32
+        self._integer = torch.int64 if is_double else torch.int32
+
+    def zeroed(self) -> Iterator[tuple[Pack, Tensor, Tensor]]:
+        """Each pack, its values with the chosen ones at zero, and the threshold."""
+        threshold, ties = self._select()
+        if self._shards is not None:
+            ties = self._own_ties(threshold, ties, self._shards)
+        largest = threshold.view(self._dtype).nan_to_num(nan=torch.inf, posinf=torch.inf)
+        for pack in self._packs:
+            values, pools = self._operand.read(pack, to_change=True), self._pools(pack)
+            self._zero_(values, self._of(threshold, pools, values), ties, pools)
+            shape = -1, *[1] * (values.ndim - 1)
+            yield pack, values, self._of(largest, pools, values).view(shape).to(values.dtype)
+
+    def _zero_(self, values: Tensor, threshold: Tensor, ties: Tensor, pools: Any) -> None:
+        keys = self._keys(values, len(threshold))
+        is_tied = keys == threshold
+        # torch scans a single row faster as a vector.
+        seen = is_tied.squeeze(0).cumsum(-1, dtype=torch.int32).view(keys.shape)
+        quota = self._of(ties, pools, values).clamp(0, keys.shape[1]).int()
+        doomed = (seen <= quota).logical_and_(is_tied).logical_or_(keys < threshold)
         # NaN ranks highest, and stays even if the count reaches it.
-        pack.write_(flat.masked_fill_(doomed.logical_and_(flat == flat), 0))
-        ties = ties - seen[-1]
-    return bits.view(dtype).nan_to_num(nan=torch.inf, posinf=torch.inf)
+        values.masked_fill_(doomed.view(values.shape).logical_and_(values == values), 0)
+        ties[pools] -= seen[:, -1].to(ties.device)
 
+    def _select(self) -> tuple[Tensor, Tensor]:
+        """The bits of each pool's count-th smallest, and how many of its equals are to go."""
+        counts, budget = self._counts[:, None], _SHARED_COUNTERS if self._shards else _COUNTERS
+        bits = min(max((budget // len(counts)).bit_length() - 1, _LEAST_BITS), _MOST_BITS)
+        prefix = torch.zeros_like(self._counts, dtype=self._integer)
+        for top in range(8 * self._dtype.itemsize - 1, 0, -bits):
+            shift = max(top - bits, 0)
+            prefix *= 1 << (top - shift)
+            tally = self._tally(prefix, shift, 1 << (top - shift))
+            reached = (tally if self._shards is None else self._shards.summed_(tally)).cumsum(1)
+            is_short = reached < counts
+            # A count of 0 keeps the prefix 0.
+            prefix += is_short[:, 1:].sum(1).to(prefix.dtype)
+        return prefix, self._counts - (reached * is_short).amax(1)
 
-def _keys(flat: Tensor, dtype: torch.dtype) -> Tensor:
-    keys = flat.to(dtype).abs().view(_INTEGERS[dtype.itemsize])
-    return keys.int() if dtype.itemsize < 4 else keys
+    def _tally(self, prefix: Tensor, shift: int, digits: int) -> Tensor:
+        """For each pool, the elements below the prefix, at each of its next digits, and above."""
+        width, lanes = digits + 2, max(_LANES // len(prefix), 1)
+        longest = max((sum(map(Tensor.numel, p.columns[0])) for p in self._packs), default=0)
 
+        @functools.cache
+        def counters_on(device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+            starts = torch.arange(lanes, dtype=torch.int32, device=device) * width + 1
+            counters = starts.new_zeros(len(prefix) * lanes * width, dtype=torch.int64)
+            tallies.append(counters.view(len(prefix), lanes, width))
+            return counters, starts.repeat(-(-longest // lanes)), counters.new_ones(())
 
-def _select(
-    packs: list[Pack],
-    count: int,
-    dtype: torch.dtype,
-    device: torch.device,
-    shards: RowShards | None,
-) -> tuple[Tensor, Tensor]:
-    """The bits of the count-th smallest magnitude, and how many of its equals are to go."""
-    prefix = torch.zeros((), dtype=torch.int64, device=device)
-    for top in range(8 * dtype.itemsize - 1, 0, -_DIGIT_BITS):
-        shift = max(top - _DIGIT_BITS, 0)
-        digits = 1 << (top - shift)
-        prefix = prefix * digits
-        # The first and last bins take all that lies below and above the prefix.
-        counts = torch.zeros(digits + 2, dtype=torch.int64, device=device)
-        for pack in packs:
-            keys = _keys(pack.read(), dtype).bitwise_right_shift_(shift)
-            bins = keys.sub_(prefix.to(keys.device)).clamp_(-1, digits).add_(1)
-            ones = bins.new_ones(()).expand_as(bins)
-            counts += bins.new_zeros(digits + 2).index_add_(0, bins, ones).to(device)
-        reached = (counts if shards is None else shards.summed_(counts)).cumsum(0)
-        is_short = reached < count
-        prefix = prefix + is_short.sum() - 1
-    return prefix, count - (reached * is_short).max()
+        tallies = [self._counts.new_zeros(len(prefix), 1, width)]
+        for pack in self._packs:
+            values, pools = self._operand.read(pack), self._pools(pack)
+            counters, starts, one = counters_on(values.device)
+            own = self._of(prefix, pools, values)
+            bins = self._keys(values, len(own)).bitwise_right_shift_(shift).sub_(own)
+            bins.clamp_(-1, digits).add_(starts[: bins.shape[1]])
+            if self._per_tensor:
+                bins.add_(pools[:, None].to(bins), alpha=lanes * width)
+            counters.index_add_(0, bins.view(-1), one.expand(bins.numel()))
+        return torch.stack([tally.sum(1).to(prefix.device) for tally in tallies]).sum(0)
 
+    def _own_ties(self, threshold: Tensor, ties: Tensor, shards: Sharers) -> Tensor:
+        """How many of the first `ties` equals, in the order of whole tensors, this rank holds."""
+        own = ties.new_zeros(len(self._operand.targets))
+        for pack in self._operand.packs(layout="stacked"):
+            values = self._operand.read(pack)
+            limit = self._of(threshold, self._pools(pack), values)
+            found = (self._keys(values, len(values)) == limit).sum(1)
+            own.index_add_(0, sent(pack.owners, own.device), found)
+        if self._per_tensor:
+            return ties - shards.before(own)
+        everyones = shards.summed_(own.clone())
+        left = ties - (everyones.cumsum(0) - everyones)
+        # All ties go in the first tensors, none in the last, and some in at most one between.
+        is_divided = (left > 0) & (left < everyones)
+        mine = (own * is_divided).sum()
+        share = ((left * is_divided).sum() - shards.before(mine)).clamp(min=0).minimum(mine)
+        return ((own * (left >= everyones)).sum() + share)[None]
 
-def _own_ties(
-    packs: list[Pack],
-    tensors: int,
-    threshold: Tensor,
-    ties: Tensor,
-    dtype: torch.dtype,
-    shards: RowShards,
-) -> Tensor:
-    """How many of the first `ties` equals, in the order of the whole tensors, this rank holds."""
-    total = threshold.new_zeros(())
-    ends: dict[int, Tensor] = {-1: total}
-    for pack in packs:
-        seen = (_keys(pack.read(), dtype) == threshold).cumsum(0, dtype=torch.int32)
-        sizes = itertools.accumulate(piece.numel() for piece in pack.pieces)
-        so_far = (torch.stack([seen[size - 1] for size in sizes]) + total).unbind()
-        ends.update(zip(pack.owners, so_far, strict=True))
-        total = so_far[-1]
-    for owner in range(tensors):
-        ends.setdefault(owner, ends[owner - 1])  # This rank has no row of it.
-    own = torch.stack([ends[owner] for owner in range(-1, tensors)]).diff()
-    everyones = shards.summed_(own.clone())
-    left = ties - (everyones.cumsum(0) - everyones)
-    # All ties go in the first tensors, none in the last, and some in at most one between.
-    is_divided = (left > 0) & (left < everyones)
-    mine = (own * is_divided).sum()
-    share = ((left * is_divided).sum() - shards.before(mine)).clamp(min=0).minimum(mine)
-    return (own * (left >= everyones)).sum() + share
+    def _keys(self, values: Tensor, rows: int) -> Tensor:
+        return values.to(self._dtype).abs().view(self._integer).view(rows, -1)
+
+    def _pools(self, pack: Pack) -> Any:
+        return sent(pack.owners, self._counts.device) if self._per_tensor else slice(None)
+
+    @staticmethod
+    def _of(per_pool: Tensor, pools: Any, values: Tensor) -> Tensor:
+        return per_pool[pools].to(values.device)[:, None]

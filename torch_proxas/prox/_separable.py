@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import Step, local, widened
+from .._tensors import Step, local, sent, widened
 from ._base import BuiltIn
-from ._blocks import map_blocks_
+from ._operand import Operand
 
 _kernel_numbers = itertools.count()
 
@@ -36,33 +36,26 @@ class Separable(BuiltIn):
         """The prox for one known step; subclasses shorten the formula where they can."""
         x.copy_(self._formula(x, *(x.new_full((), value) for value in settings)))
 
-    def _apply_(self, tensors: Sequence[Tensor], step: Step, strength: float = 1.0) -> None:
+    def _apply_(self, operand: Operand, step: Step, strength: float = 1.0) -> None:
         settings: Any = self._settings(step, strength)
         if not any(isinstance(value, Tensor) for value in settings):
-            map_blocks_(
-                lambda x: self._in_place_(x, *settings), tensors, split=not self._single_pass
-            )
+            operand.map_(lambda x: self._in_place_(x, *settings), cached=not self._single_pass)
         elif settings[0].ndim == 0:
-            map_blocks_(lambda x: self._write_(x, settings), tensors)
+            operand.map_(lambda x: x.copy_(self._at(x, settings)))
         else:
-            for x in tensors:
-                self._write_(local(x), settings)
+            for position, x in enumerate(operand.targets):
+                local(x).copy_(self._at(operand.part(position), settings))
 
-    def _write_(self, x: Tensor, settings: Sequence[Tensor]) -> None:
-        work = widened(x)
-        x.copy_(self._formula(work, *(value.to(work) for value in settings)))
+    def _at(self, x: Tensor, settings: Sequence[Tensor]) -> Tensor:
+        return self._formula(x, *(sent(value, x.device, x.dtype) for value in settings))
 
-    def _apply_fused_(self, tensors: Sequence[Tensor], step: Step, strength: float) -> None:
+    def _apply_fused_(self, operand: Operand, step: Step, strength: float) -> None:
         """`_apply_` as one compiled kernel. Settings are tensors, so new ones compile nothing."""
-        kernel = _compiled(self)
-        settings = [
-            torch.as_tensor(v, dtype=torch.float64) if not isinstance(v, Tensor) else v
-            for v in self._settings(step, strength)
-        ]
+        kernel, settings = _compiled(self), self._settings(step, strength)
 
         @functools.cache
         def settings_for(device: torch.device, dtype: torch.dtype) -> list[Tensor]:
-            return [value.to(device, dtype) for value in settings]
+            return [sent(value, device, dtype) for value in settings]
 
         def run_(x: Tensor) -> None:
             # A view would make the kernel depend on the shape of its base.
@@ -70,7 +63,7 @@ class Separable(BuiltIn):
             torch._dynamo.maybe_mark_dynamic(x, 0)
             kernel(x, *settings_for(x.device, x.dtype))
 
-        map_blocks_(run_, tensors, split=False)
+        operand.map_(run_, cached=False)
 
 
 @functools.lru_cache(maxsize=256)

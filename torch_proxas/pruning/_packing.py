@@ -27,7 +27,7 @@ def unpacked(read: Callable[[], bytes], shape: list[int], dtype: torch.dtype) ->
     """`read` gives the streams in turn. None may hold more or less than the shape allows."""
     count = math.prod(shape)
     if not count:
-        return torch.empty(shape, dtype=dtype)
+        return torch.empty(shape, dtype=dtype, device="cpu")
     present = np.unpackbits(_inflated(read(), -(-count // 8)), count=count).view(bool)
     planes = [_inflated(read(), int(np.count_nonzero(present))) for _ in range(dtype.itemsize)]
     elements = np.zeros((count, dtype.itemsize), np.uint8)

@@ -1,5 +1,6 @@
 """Deliver each batch together with its `Draw`."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -123,16 +124,21 @@ def _unchanged(batch: Any) -> Any:
 class _WeightedLoader(DataLoader[Any]):
     _own_generator: torch.Generator | None = None
 
+    def _batches(self) -> Any:
+        # torch draws a seed into a tensor on the default device, which must be the generator's.
+        with getattr(self.generator, "device", contextlib.nullcontext()):
+            return super().__iter__()
+
     def __iter__(self) -> Any:
         sampler = self.batch_sampler
         if self.num_workers == 0 or not isinstance(sampler, Sampler):
-            return super().__iter__()
+            return self._batches()
         # In a job that started late, this settles the sampler's seed.
         sampler._agree()
         if self._own_generator is not None:
             self._own_generator.manual_seed(_worker_seed(sampler))
         first = sampler._next_loop().start
-        batches = super().__iter__()
+        batches = self._batches()
         sampler._consumed = first
         return _counted(batches, sampler, first)
 

@@ -19,7 +19,11 @@ def plain(value: Any) -> Any:
         # It is stored sorted, but unpacks in the order in which it was given.
         value = pad_packed_sequence(value, batch_first=True)
     if isinstance(value, np.ndarray | np.generic):
-        value = torch.tensor(value.copy()) if value.dtype.kind in "bif" else value.tolist()
+        value = (
+            torch.tensor(value.copy(), device="cpu")
+            if value.dtype.kind in "bif"
+            else value.tolist()
+        )
     if isinstance(value, Tensor):
         return value.detach().cpu() if value.layout == torch.strided else _OPAQUE
     if isinstance(value, Mapping):

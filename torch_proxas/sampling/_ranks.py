@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from .._checks import integer
 
@@ -65,6 +66,15 @@ class Ranks:
         values = [None] * self.size
         dist.all_gather_object(values, value, self._group)
         return values
+
+    def joined(self, part: Tensor, lengths: list[int]) -> Tensor:
+        """Every rank's vector, end to end. It stays on its device."""
+        if not self.connected:
+            return part
+        whole, start = part.new_zeros(sum(lengths)), sum(lengths[: self.rank])
+        whole[start : start + len(part)] = part
+        dist.all_reduce(whole, group=self._group)
+        return whole
 
 
 def _place_in(group: Any, rank: int | None, world_size: int | None) -> tuple[int, int]:

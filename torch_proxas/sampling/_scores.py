@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import integer, real
-from .._tensors import widened
+from .._tensors import sent, widened
 from ._per_example import MEMORY, ExampleGradients, example_norms, scaled_examples
 from ._reduction import Loss
 
@@ -36,7 +36,7 @@ def logit_scores(logits: Tensor, targets: Tensor, *, binary: bool | None = None)
     """
     logits = widened(logits)
     if binary or (binary is None and logits.ndim and logits.shape[1:2] in ((), (1,))):
-        return _binary_scores(logits, targets.to(logits.device))
+        return _binary_scores(logits, sent(targets, logits.device))
     if logits.ndim < 2 or targets.shape not in (logits.shape, logits.shape[:1] + logits.shape[2:]):
         raise ValueError(
             f"targets of shape {tuple(targets.shape)} do not fit logits of shape "
@@ -44,7 +44,7 @@ def logit_scores(logits: Tensor, targets: Tensor, *, binary: bool | None = None)
         )
     if binary is None and targets.shape == logits.shape:
         _check_probabilities(targets)
-    error, targets = logits.softmax(dim=1), targets.to(logits.device)
+    error, targets = logits.softmax(dim=1), sent(targets, logits.device)
     if targets.shape == logits.shape:
         return (error - targets.to(error.dtype)).flatten(1).norm(dim=1)
     counted = (targets != _IGNORED).unsqueeze(1)
@@ -127,12 +127,14 @@ def smoothness_estimates(
     generator = torch.Generator().manual_seed(seed)
     gradients = ExampleGradients(model, loss_fn, full_precision=True)
     weights, estimates = gradients.weights, []
-    start = {k: torch.randn(w.shape, generator=generator).to(w) for k, w in weights.items()}
+    start = {
+        k: torch.randn(w.shape, generator=generator, device="cpu").to(w) for k, w in weights.items()
+    }
     # A probe holds the base gradients, the direction, the moved weights and their gradients.
     for x, y in gradients.chunks(dataset, integer("memory", memory, 1) // 4):
         base = gradients(x, y)
         turn = {k: start[k].expand_as(g) for k, g in base.items()}
-        length, best = example_norms(turn), torch.zeros(len(x), dtype=torch.float64)
+        length, best = example_norms(turn), torch.zeros(len(x), dtype=torch.float64, device="cpu")
         for _ in range(probes):
             scale = torch.where(length > 1e-30, radius / length, 0.0)
             moved = {k: w + scaled_examples(scale, turn[k]) for k, w in weights.items()}

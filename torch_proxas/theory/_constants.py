@@ -55,7 +55,7 @@ def linear_constants(
         >>> G.item(), L.item()
         (5.0, 6.25)
     """
-    features, labels = torch.as_tensor(features), torch.as_tensor(labels).cpu()
+    features, labels = (torch.as_tensor(x, device="cpu") for x in (features, labels))
     if features.ndim != 2 or labels.shape != features.shape[:1]:
         raise ValueError(
             f"expected an n × d matrix and n labels, got shapes {tuple(features.shape)} "
@@ -69,15 +69,15 @@ def linear_constants(
         raise ValueError(f"loss must be 'paper', 'logistic' or 'squared', got {loss!r}")
     if not (labels.abs() == 1).all():
         raise ValueError(f"the {loss} loss needs labels -1 and +1; map 0/1 with 2 * labels - 1")
-    slope, curvature = torch.tensor(_BOUNDS[loss], dtype=torch.float64)[:, (labels < 0).long()]
+    slope, curvature = norms.new_tensor(_BOUNDS[loss])[:, (labels < 0).long()]
     return slope * norms, curvature * norms.square()
 
 
 def _row_norms(features: Tensor) -> Tensor:
     if features.layout == torch.strided:
-        return torch.linalg.vector_norm(features.cpu().double(), dim=1)
-    entries = features.cpu().to_sparse_coo().coalesce()
-    squares = torch.zeros(features.shape[0], dtype=torch.float64)
+        return torch.linalg.vector_norm(features.double(), dim=1)
+    entries = features.to_sparse_coo().coalesce()
+    squares = torch.zeros(features.shape[0], dtype=torch.float64, device="cpu")
     return squares.index_add_(0, entries.indices()[0], entries.values().double().square()).sqrt()
 
 
