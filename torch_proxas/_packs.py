@@ -10,7 +10,16 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from ._tensors import is_wide, local, rows_summed_over_shards, sent, widened, working_dtype
+from ._tensors import (
+    all_wide,
+    is_wide,
+    local,
+    locals_of,
+    rows_summed_over_shards,
+    sent,
+    widened,
+    working_dtype,
+)
 
 _CPU_PACK_PER_THREAD = 1 << 16
 # From this size, the copy that joins tensors costs a CPU more than the calls that it saves.
@@ -69,7 +78,7 @@ def packs_of(
     In a stacked layout, the other lists need only have as many rows: one value for each, say.
     `cached=False` gives the CPU larger packs, for work that is a single pass anyway.
     """
-    columns = [list(map(local, tensors)) for tensors in lists]
+    columns = [locals_of(tensors) for tensors in lists]
     sizes = list(map(Tensor.numel, columns[0]))
     large = min(max(sum(sizes) // _DEVICE_PACKS, _LEAST_DEVICE_PACK), _DEVICE_PACK)
     on_cpu, elsewhere = (cpu_pack_size() if cached else large, _CPU_ALONE), (large, large)
@@ -119,9 +128,9 @@ def _cut(tensors: Sequence[Tensor], limit: int, layout: Layout) -> Iterator[Sequ
 
 def add_all_(targets: Sequence[Tensor], sources: Sequence[Tensor], alpha: float = 1) -> None:
     """Multi-tensor addition of this rank's parts, to targets of at least float32."""
-    if all(map(is_wide, sources)):
+    if all_wide(sources):
         if targets:
-            torch._foreach_add_(list(map(local, targets)), list(map(local, sources)), alpha=alpha)
+            torch._foreach_add_(locals_of(targets), locals_of(sources), alpha=alpha)
         return
     for pack in packs_of(sources, targets):
         torch._foreach_add_(pack.columns[1], pack.widened(0), alpha=alpha)

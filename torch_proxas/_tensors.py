@@ -23,6 +23,10 @@ def is_wide(x: Tensor) -> bool:
     return x.dtype in _WIDE
 
 
+def all_wide(tensors: Sequence[Tensor]) -> bool:
+    return {x.dtype for x in tensors}.issubset(_WIDE)
+
+
 def widened(x: Tensor) -> Tensor:
     """`x` in its working dtype; `x` itself if it already is."""
     return x if x.dtype in _WIDE else x.float()
@@ -36,6 +40,11 @@ def is_sharded(x: Tensor) -> bool:
 def local(x: Any) -> Tensor:
     """This rank's part of a tensor, sharing its memory."""
     return x if type(x) in _PLAIN or not is_sharded(x) else x.to_local()
+
+
+def locals_of(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """`local` for a list, which among thousands of tensors saves a call for each."""
+    return list(tensors if set(map(type, tensors)).issubset(_PLAIN) else map(local, tensors))
 
 
 def whole(x: Any) -> Tensor:

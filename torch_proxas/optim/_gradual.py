@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._packs import Pack, nonzero_counts, packs_of, spread
-from .._tensors import Step, has_values, is_wide, local, whole, write_whole_
+from .._tensors import Step, has_values, is_wide, locals_of, whole, write_whole_
 from ..prox._constraints import NM, Sparsity
 from ..prox._operand import Operand
 from ..prox._ranking import ranks_on_shards, set_thresholds_, zeros_at_target
@@ -129,7 +129,7 @@ class GradualGroup(ProxGroup):
             self._rank_(params, thresholds, dense, second_moments(params, self._optimizer.state))
         except BaseException:
             # They hold scores meanwhile. The model is then dense until the next ranking.
-            torch._foreach_zero_(list(map(local, thresholds)))
+            torch._foreach_zero_(locals_of(thresholds))
             raise
         finally:
             for pack in packs_of(params, thresholds, dense):

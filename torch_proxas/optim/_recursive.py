@@ -11,7 +11,15 @@ from torch.optim.optimizer import ParamsT
 from .._checks import share
 from .._packs import add_all_, packs_of
 from .._refusals import refuse_flat_shards, refuse_misused_closure, refuse_under_zero_redundancy
-from .._tensors import clone_all, copy_all_, has_values, is_sharded, local, rows_summed_over_shards
+from .._tensors import (
+    clone_all,
+    copy_all_,
+    has_values,
+    is_sharded,
+    local,
+    locals_of,
+    rows_summed_over_shards,
+)
 from ..prox._base import Prox
 from ._anchor import average_gradient
 from ._base import ProxOptimizer, uncompiled
@@ -145,7 +153,7 @@ class RecursiveOptimizer(ProxOptimizer):
         if not self._has_moved(params):
             loss, found = self._evaluate_first(closure, params)
             return loss, ([], []) if found else None
-        spare = clone_all(list(map(local, params)))
+        spare = clone_all(locals_of(params))
         try:
             self._move_(params, self._buffers(params, "previous"))
             _, found = self._evaluate_first(closure, params)

@@ -8,7 +8,15 @@ import torch
 from torch import Tensor
 
 from .._packs import Pack, packs_of
-from .._tensors import Step, is_sharded, is_wide, local, summed_over_shards, working_dtype
+from .._tensors import (
+    Step,
+    all_wide,
+    is_sharded,
+    local,
+    locals_of,
+    summed_over_shards,
+    working_dtype,
+)
 from ..prox._operand import Operand
 from ._buffers import buffer
 from ._group import ProxGroup
@@ -57,8 +65,10 @@ def update_group_(group: ProxGroup, directions: Directions, lr: Step, clip: Tens
     """Step one group. As in SGD, a parameter without a direction rests, but it takes the prox."""
     weights = group.open(group.trainable)
     move = _Move(group, lr, clip)
-    moving = [i for i, p in enumerate(weights.targets) if id(p) in directions]
-    params, xs = ([tensors[i] for i in moving] for tensors in (weights.targets, weights.sources))
+    params, xs = weights.targets, weights.sources
+    if not directions.keys() >= set(map(id, params)):
+        moving = weights.only([i for i, p in enumerate(params) if id(p) in directions])
+        params, xs = moving.targets, moving.sources
     ds = [directions[id(p)] for p in params]
     if group["momentum"]:
         velocities = [buffer(group.state, p, "momentum_buffer") for p in params]
@@ -66,7 +76,7 @@ def update_group_(group: ProxGroup, directions: Directions, lr: Step, clip: Tens
             torch._foreach_mul_(pack.columns[-1], group["momentum"])
             torch._foreach_add_(pack.columns[-1], move.direction(pack))
         ds, move = velocities, _Move(None, lr, None)
-    if all(map(is_wide, xs)):
+    if all_wide(xs):
         for pack in move.packs(params, xs, ds):
             move.apply_(pack.columns[1], pack)
     else:
@@ -86,10 +96,10 @@ class _Move:
 
     def packs(self, *lists: list[Tensor]) -> Iterable[Pack]:
         is_plain = self._clip is None and self._pruned_scale == 1 and not self._decay
-        if not is_plain or isinstance(self._lr, Tensor) or not all(map(is_wide, lists[2])):
+        if not is_plain or isinstance(self._lr, Tensor) or not all_wide(lists[2]):
             return packs_of(*lists)
         # No temporary is made, so everything can go at once.
-        return [Pack([], [list(map(local, tensors)) for tensors in lists])] if lists[0] else []
+        return [Pack([], [locals_of(tensors) for tensors in lists])] if lists[0] else []
 
     def direction(self, pack: Pack) -> list[Tensor]:
         """Clipped, scaled where the weight is pruned, and with weight decay."""

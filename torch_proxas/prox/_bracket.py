@@ -24,24 +24,30 @@ _WIDEST = 1 / 16
 
 class Cut(NamedTuple):
     threshold: float
-    # How many of the elements at the threshold go, if not all.
-    ties: int | None = None
+    # If some elements at the threshold stay: the position of the first, and the next lower value.
+    first_spared: int | None = None
+    lower: float = 0.0
 
     def zeroed(self, operand: Operand, *, cached: bool) -> Iterator[tuple[Pack, Tensor, float]]:
         """Each pack, its values with the chosen ones at zero, and the threshold."""
-        left = self.ties
+        left = self.first_spared
         for pack in operand.packs(layout="any" if left is None else "ordered", cached=cached):
             values = operand.read(pack, to_change=True)
-            if left is None:
+            if left is None or left >= len(values):
                 hard_threshold_(values, self.threshold)
             else:
-                flat = values.detach().numpy()
-                tied = np.flatnonzero(np.abs(flat) == self.threshold)
-                spared, left = tied[left:], max(left - tied.size, 0)
-                kept = flat[spared]
-                hard_threshold_(values, self.threshold)
-                flat[spared] = kept
+                hard_threshold_(values[:left], self.threshold)
+                hard_threshold_(values[left:], self.lower)
+            left = left and max(left - len(values), 0)
             yield pack, values, self.threshold
+
+
+class _Range(NamedTuple):
+    """The magnitudes within a range, in their order, and how many lie below it."""
+
+    skipped: int
+    magnitudes: np.ndarray
+    positions: np.ndarray | range
 
 
 # Tracing would turn the NumPy calls into torch's, which lack `partition`.
@@ -49,46 +55,54 @@ class Cut(NamedTuple):
 def find_cut(operand: Operand, count: int) -> Cut | None:
     """None if the sample misled, or the threshold is not finite."""
     total = sum(map(Tensor.numel, operand.targets))
+    if not count:
+        return Cut(0.0)
     if total <= _BRACKET_ABOVE:
-        skipped, candidates = 0, np.abs(np.concatenate([np.zeros(0, "f"), *_arrays(operand)]))
-    elif found := _bracketed(operand, count, total):
-        skipped, candidates = found
+        found = _Range(0, np.abs(np.concatenate(list(_arrays(operand)))), range(total))
+    elif (bracketed := _bracketed(operand, count, total)) is not None:
+        found = bracketed
     else:
         return None
-    if (rank := count - skipped - 1) < 0:
+    if (rank := count - found.skipped - 1) < 0:
         return Cut(0.0)
-    candidates.partition(rank)
-    if not math.isfinite(threshold := float(candidates[rank])):
+    ranked = np.partition(found.magnitudes, rank)
+    if not math.isfinite(threshold := ranked[rank]):
         return None
-    if threshold == 0 or not (candidates[rank + 1 :] == threshold).any():
-        return Cut(threshold)
-    return Cut(threshold, int(np.count_nonzero(candidates[: rank + 1] == threshold)))
+    if threshold == 0 or not (spared := np.count_nonzero(ranked[rank + 1 :] == threshold)):
+        return Cut(float(threshold))
+    first = found.positions[np.flatnonzero(found.magnitudes == threshold)[-spared]]
+    return Cut(float(threshold), int(first), float(np.nextafter(threshold, -threshold)))
 
 
-def _bracketed(operand: Operand, count: int, total: int) -> tuple[int, np.ndarray] | None:
-    """How many magnitudes lie below a range that holds the count-th, and those within it."""
+def _bracketed(operand: Operand, count: int, total: int) -> _Range | None:
     stride = total // _SAMPLE | 1
     parts = [np.abs(flat[::stride]) for flat in _arrays(operand)]
-    sample = np.sort(np.nan_to_num(np.concatenate(parts), nan=np.inf, posinf=np.inf))
+    sample = np.sort(np.concatenate(parts))
+    sample[np.isnan(sample)] = np.inf
     position = count / total * sample.size
     margin = int(5 * math.sqrt(position * (1 - count / total))) + len(parts) + 8
     first, last = int(position) - margin, int(position) + margin
     low = sample[first] if first > 0 else 0
     high = sample[last] if last < sample.size else np.inf
-    skipped, within, inside, size = 0, 0, [], cpu_pack_size()
+    skipped = within = seen = 0
+    magnitudes, positions, size = [], [], cpu_pack_size()
     for flat in _arrays(operand):
         for start in range(0, flat.size, size):
             block = np.abs(flat[start : start + size])
             # Zeros are counted, not gathered: a pruned tensor holds little else.
             below = block < low if low > 0 else block == 0
             skipped += int(np.count_nonzero(below))
-            inside.append(block[np.flatnonzero((block <= high) ^ below)])
-            if (within := within + inside[-1].size) > _WIDEST * total:
+            inside = np.flatnonzero((block <= high) ^ below)
+            magnitudes.append(block[inside])
+            positions.append(inside + seen)
+            within, seen = within + inside.size, seen + block.size
+            if within > _WIDEST * total:
                 return None
     if count > skipped + within or (count <= skipped and low > 0):
         return None
-    return skipped, np.concatenate(inside)
+    return _Range(skipped, np.concatenate(magnitudes), np.concatenate(positions))
 
 
 def _arrays(operand: Operand) -> Iterator[np.ndarray]:
-    return (operand.read(pack).detach().numpy() for pack in operand.packs(cached=False))
+    packs = operand.packs(layout="ordered", cached=False)
+    return (operand.read(pack).detach().numpy() for pack in packs)
