@@ -28,8 +28,8 @@ _CPU_ALONE = 1 << 12
 _DEVICE_PACKS, _LEAST_DEVICE_PACK, _DEVICE_PACK = 32, 1 << 22, 1 << 25
 
 # "any": elements come in any order. "ordered": in the order of the flattened tensors.
-# "stacked": the pieces of a pack have one shape, and hold whole rows.
-Layout = Literal["any", "ordered", "stacked"]
+# "stacked": the pieces of a pack have one shape. "rows": they also hold whole rows.
+Layout = Literal["any", "ordered", "stacked", "rows"]
 
 
 class Pack(NamedTuple):
@@ -75,14 +75,14 @@ def packs_of(
 ) -> Iterator[Pack]:
     """Packs of this rank's parts of lists of tensors, all cut as the first one is.
 
-    In a stacked layout, the other lists need only have as many rows: one value for each, say.
+    In the layout of rows, the other lists need only have as many rows: one value for each, say.
     `cached=False` gives the CPU larger packs, for work that is a single pass anyway.
     """
     columns = [locals_of(tensors) for tensors in lists]
     sizes = list(map(Tensor.numel, columns[0]))
     large = min(max(sum(sizes) // _DEVICE_PACKS, _LEAST_DEVICE_PACK), _DEVICE_PACK)
     on_cpu, elsewhere = (cpu_pack_size() if cached else large, _CPU_ALONE), (large, large)
-    is_stacked, is_ordered = layout == "stacked", layout == "ordered"
+    is_stacked, is_ordered = layout in ("stacked", "rows"), layout == "ordered"
     waiting: dict[Any, list[int]] = {}
     filled: dict[Any, int] = {}
 
@@ -115,11 +115,11 @@ def _cut(tensors: Sequence[Tensor], limit: int, layout: Layout) -> Iterator[Sequ
         # Channels-last and transposed tensors are contiguous in another order of dimensions.
         order = sorted(range(x.ndim), key=x.stride, reverse=True)
         x, *_ = tensors = [each.permute(order) for each in tensors]
-    if layout != "stacked" and all(map(Tensor.is_contiguous, tensors)):
+    if layout in ("any", "ordered") and all(map(Tensor.is_contiguous, tensors)):
         x, *_ = tensors = [each.view(-1) for each in tensors]
     if x.numel() <= limit:
         yield tensors
-    elif (rows := limit // (x.numel() // len(x))) or layout == "stacked":
+    elif (rows := limit // (x.numel() // len(x))) or layout == "rows":
         yield from zip(*(each.split(max(rows, 1)) for each in tensors), strict=True)
     else:
         for row in zip(*tensors, strict=True):

@@ -51,14 +51,14 @@ def holds_runs(x: Any, dim: int, length: int) -> bool:
     return _is_plain_shard(x.placements[cuts[0]], dim) and per_rank % length == 0
 
 
-def first_row(x: Any) -> int:
-    """The number of the first row that this rank holds."""
-    first, rows = 0, x.shape[0]
+def first_index(x: Any, dim: int) -> int:
+    """Where this rank's part begins along a dimension."""
+    first, length = 0, x.shape[dim]
     # A strided shard divides what the others leave.
-    for cut in sorted(_cuts(x, 0), key=lambda i: not _is_plain_shard(x.placements[i], 0)):
-        per_rank = -(-rows // x.device_mesh.size(cut))
-        skipped = min(x.device_mesh.get_coordinate()[cut] * per_rank, rows)
-        first, rows = first + skipped, min(per_rank, rows - skipped)
+    for cut in sorted(_cuts(x, dim), key=lambda i: not _is_plain_shard(x.placements[i], dim)):
+        per_rank = -(-length // x.device_mesh.size(cut))
+        skipped = min(x.device_mesh.get_coordinate()[cut] * per_rank, length)
+        first, length = first + skipped, min(per_rank, length - skipped)
     return first
 
 

@@ -1,4 +1,4 @@
-"""Sparse logistic regression through the public API, for the two linear benchmarks."""
+"""Sparse logistic regression through the public API, for the linear benchmarks."""
 
 import functools
 import math
@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.optimize import minimize
 from scipy.special import expit
 
 import torch_proxas as px
 from torch_proxas.experiments import load_binary
 
 FILES = {
+    "australian": "australian",
     "ijcnn1": "ijcnn1.bz2",
     "w8a": "w8a.bz2",
     "a9a": "a9a.bz2",
     "covtype": "covtype.libsvm.binary.scale.bz2",
+    "covtype, raw": "covtype.libsvm.binary.bz2",
 }
 DECAYS = {"linear": lambda t: 1 - t, "cosine": lambda t: (1 + math.cos(math.pi * t)) / 2}
 
@@ -58,3 +61,73 @@ def sgd(a: np.ndarray, y: np.ndarray, penalty: px.Penalty, run: dict[str, Any]) 
             if run["sampler"] == "adaptive":
                 sampler.update_scores(indices, np.abs(slopes) * norms[indices])
     return weights
+
+
+def self_tuned(
+    a: np.ndarray, y: np.ndarray, penalty: px.Penalty, run: dict[str, Any]
+) -> np.ndarray:
+    """SARAH with lr="auto", from x = 0, until `passes` evaluations per example are spent.
+
+    Batches hold √n / 2 examples, and an inner loop draws half of the data.
+    """
+    n, size = len(y), math.ceil(math.sqrt(len(y)) / 2)
+    options = {"steps": math.ceil(n / size / 2), "seed": run["seed"]}
+    kind = px.IndependentSampler if "independent" in run["sampler"] else px.ReshuffleSampler
+    sampler = kind(np.ones(n), size, **options, uniform_mix=0.3)
+    x = torch.zeros(a.shape[1], dtype=torch.float64, requires_grad=True)
+    weights, logits, left = x.detach().numpy(), np.empty(n), run["passes"] * n
+    optimizer = px.ProxSARAH_AS([x], "auto", penalty)
+
+    def backward(batch: Any) -> float:
+        nonlocal left
+        rows, indices, shares = batch[0].numpy(), *(part.numpy() for part in batch[1])
+        left -= len(rows)
+        logits[indices] = rows @ weights
+        margins = y[indices] * logits[indices]
+        x.grad = torch.from_numpy((-y[indices] * expit(-margins) * shares) @ rows)
+        return np.logaddexp(0, -margins) @ shares
+
+    inputs = torch.from_numpy(a)
+    loader, everything = (px.weighted_loader(inputs, s) for s in (sampler, px.FullSampler(n, 8192)))
+    while left >= n + 2 * size:
+        optimizer.anchor(backward, everything)
+        if "curvature" in run["sampler"]:
+            scores = px.curvature_scores(inputs, torch.from_numpy(logits), optimizer.step_sizes(x))
+            sampler.update_scores(torch.arange(n), scores)
+        for batch in loader:
+            if left >= 2 * len(batch[0]):
+                optimizer.step(functools.partial(backward, batch))
+    return weights
+
+
+def l1_optimum(a: np.ndarray, y: np.ndarray, lam: float) -> float:
+    """By proximal Newton steps. L-BFGS-B solves each model, in positive and negative parts."""
+    x, width = np.zeros(a.shape[1]), a.shape[1]
+    best = objective(a, y, x, px.L1(lam))
+    for _ in range(60):
+        chances = expit(-y * (a @ x))
+        gradient, hessian = (
+            -(y * chances) @ a / len(y),
+            (a.T * (chances * (1 - chances))) @ a / len(y),
+        )
+        units = np.tile(np.maximum(np.diag(hessian), 1e-12) ** -0.5, 2)
+        start = np.concatenate([x, -x]).clip(0)
+
+        def model(change: np.ndarray) -> tuple[float, np.ndarray]:
+            parts = change * units
+            move = parts[:width] - parts[width:]
+            slope = gradient + hessian @ move
+            value = (gradient + slope) @ move / 2 + lam * parts.sum()
+            return value, units * (np.concatenate([slope, -slope]) + lam)
+
+        bounds, exact = (
+            [(low, None) for low in -start / units],
+            {"ftol": 0, "gtol": 1e-13, "maxcor": 30},
+        )
+        parts = units * minimize(model, 0 * start, jac=True, bounds=bounds, options=exact).x
+        tries = (x + (parts[:width] - parts[width:]) / 2**k for k in range(8))
+        better = next((z for z in tries if objective(a, y, z, px.L1(lam)) < best), None)
+        if better is None:
+            break
+        x, best = better, objective(a, y, better, px.L1(lam))
+    return best

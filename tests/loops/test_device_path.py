@@ -144,8 +144,14 @@ def test_a_step_waits_for_nothing_and_counts_packs_not_tensors(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", list(large_models.STEPS)[1:])
-def test_a_step_on_a_billion_weights_holds_under_a_byte_for_each(name):
-    model = large_models.layers(2, 10**9, device="meta", dtype=torch.bfloat16)
+@pytest.mark.parametrize("shape", [(22_360, 22_360), (2, 16_384, 16_384)], ids=str)
+def test_a_step_on_a_billion_weights_holds_under_a_byte_for_each(name, shape):
+    if "Group" in name and len(shape) > 2:
+        pytest.skip("Group reads whole slices, as the manual says")
+    model = nn.ModuleList((nn.Linear, nn.Conv1d)[len(shape) - 2](1, 1, 1) for _ in range(2))
+    for layer in model:
+        layer.weight = nn.Parameter(torch.empty(shape, device="meta", dtype=torch.bfloat16))
+        layer.bias = None
     for meter in large_models.steady_steps(large_models.STEPS[name], model):
         assert 0 < meter.peak <= large_models.size(model)
 

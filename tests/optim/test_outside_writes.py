@@ -185,3 +185,15 @@ def test_a_large_weight_is_watched_through_a_sample(prox):
     optimizer.param_groups[0]["lr"] = 0.0
     optimizer.step()
     assert torch.equal(x, written)
+
+
+@pytest.mark.parametrize("dim", [0, 1])
+@pytest.mark.parametrize("position", [0, 1, 2, 511])
+def test_a_write_to_any_row_or_column_of_a_large_weight_is_kept(dim, position):
+    x = torch.randn(512, 512, requires_grad=True)
+    optimizer = build("sgd", [x], 0.0, px.Sparsity(0.7, softness=1), latent=True)
+    optimizer.step()
+    x.data.select(dim, position).neg_()
+    written = x.detach().clone()
+    optimizer.step()
+    assert torch.equal(x, written)

@@ -23,8 +23,7 @@ def average_gradient(
     module: nn.Module | None,
 ) -> tuple[Tensor | None, list[Tensor]]:
     """The average loss, and this rank's part of each parameter's average gradient."""
-    owners = () if module is None else module.modules()
-    ddp = next((m for m in owners if isinstance(m, DistributedDataParallel)), None)
+    ddp = ddp_in(module)
     # With these options, DDP's bookkeeping breaks if gradients are cleared under no_sync.
     syncs = ddp is not None and (ddp.static_graph or ddp.find_unused_parameters)
     sums = {id(p): torch.zeros_like(local(p), dtype=working_dtype(p.dtype)) for p in params}
@@ -65,6 +64,11 @@ def average_gradient(
     else:
         _average_across_ranks_(averages, averages[0].new_full((), total), ddp.process_group)
     return loss_sum, list(sums.values())
+
+
+def ddp_in(module: nn.Module | None) -> DistributedDataParallel | None:
+    owners = () if module is None else module.modules()
+    return next((m for m in owners if isinstance(m, DistributedDataParallel)), None)
 
 
 @contextlib.contextmanager

@@ -35,8 +35,6 @@ uncompiled: Callable[[Any], Any] = torch._disable_dynamo
 class ProxOptimizer(torch.optim.Optimizer):
     # The name in checkpoints, which a user's subclass keeps.
     _kind: str
-    # Parameter-sized buffers besides momentum and latent weights.
-    _own_buffers: tuple[str, ...] = ()
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         self._check_options(defaults)
@@ -100,6 +98,11 @@ class ProxOptimizer(torch.optim.Optimizer):
             self.register_load_state_dict_post_hook(put, prepend=True),
         ):
             super().load_state_dict(state_dict)
+
+    @property
+    def _own_buffers(self) -> tuple[str, ...]:
+        """Parameter-sized buffers besides momentum and latent weights."""
+        return ()
 
     def _prox_groups(self) -> list[ProxGroup]:
         return [ProxGroup(entries, self.state, i) for i, entries in enumerate(self.param_groups)]
@@ -192,8 +195,9 @@ class ProxOptimizer(torch.optim.Optimizer):
             return undone_on_error(self.param_groups, self.state)
         return contextlib.nullcontext()
 
-    def _update(self, groups: list[ProxGroup], directions: Directions) -> None:
-        rates = [step_size(group["lr"]) for group in groups]
+    def _update(self, groups: list[ProxGroup], directions: Directions, step: float = 1) -> None:
+        """`step` multiplies each group's lr."""
+        rates = [step_size(group["lr"]) * step for group in groups]
         factors = clipping_factors(groups, directions)
         for group, lr, clip in zip(groups, rates, factors, strict=True):
             update_group_(group, directions, lr, clip)

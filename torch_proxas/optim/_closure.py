@@ -4,13 +4,23 @@ import contextlib
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._tensors import has_values, whole
 from ._update import Directions, gradients
+
+
+class Evaluations(NamedTuple):
+    """One batch at the previous point and at the current one."""
+
+    earlier_loss: Any
+    loss: Any
+    # Gradients. The first are missing if the points are the same, the second if it is skipped.
+    earlier: list[Tensor]
+    later: list[Tensor]
 
 
 def check_skipped_batch(loss: Any, *, has_stepped: bool) -> None:

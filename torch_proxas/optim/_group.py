@@ -26,6 +26,11 @@ def step_size(lr: Any) -> Step:
     """A checked float, or a 0-d tensor if reading it would stall a device."""
     if isinstance(lr, Tensor) and not on_host(lr):
         return lr.reshape(())
+    if isinstance(lr, str) and lr == "auto":
+        raise ValueError(
+            'lr="auto" is an argument of ProxSARAH_AS and ProxSPIDER_AS, and holds for all their '
+            "groups; use one of those, or give lr a number"
+        )
     return real("lr", lr)
 
 
@@ -160,6 +165,10 @@ class ProxGroup(Progress):
 
     def restart(self, params: list[Tensor], chosen: Tensor) -> None:
         _latent.restart_(self.state, params, chosen)
+
+    def step_scales(self) -> list[Tensor] | None:
+        """For each trainable parameter, a factor on each element's step, if they differ."""
+        return None
 
     def open(self, params: list[Tensor]) -> Operand:
         """Its `sources` are the weights that a step moves: the dense ones, if latent."""

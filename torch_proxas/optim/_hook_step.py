@@ -20,6 +20,7 @@ from ._closure import UsedGradients
 from ._empty_layers import warn_of_empty_layers
 from ._group import ProxGroup, step_size
 from ._progress import Entries
+from ._tuning import is_tuned
 from ._update import pruned_scales
 
 
@@ -123,6 +124,11 @@ class HookStep:
 
     def check(self, group: ProxGroup) -> None:
         group.check()
+        if is_tuned(self.optimizer.param_groups[0]):
+            raise ValueError(
+                'lr="auto" would undo what a hook or sparsify does to the weights; give the '
+                "penalty to the optimizer itself, or give lr a number"
+            )
         if group["per_coordinate"]:
             self._check_per_coordinate(group)
         if group.needs_step:

@@ -63,7 +63,7 @@ def _scales(moments: dict[int, Tensor], *lists: list[Tensor]) -> Iterator[tuple[
         yield pack, pack.read(-1).rsqrt().reciprocal_().add_(_LEAST_SCALE)
     matrices = [i for i, moment in moments.items() if moment.ndim == 2]
     rows, columns = _factors([moments[i] for i in matrices])
-    for pack in packs_of(*([xs[i] for i in matrices] for xs in lists), rows, layout="stacked"):
+    for pack in packs_of(*([xs[i] for i in matrices] for xs in lists), rows, layout="rows"):
         across = torch.stack([columns[owner] for owner in pack.owners])
         yield pack, (pack.read(-1)[:, :, None] * across[:, None]).add_(_LEAST_SCALE)
 
@@ -71,14 +71,14 @@ def _scales(moments: dict[int, Tensor], *lists: list[Tensor]) -> Iterator[tuple[
 def _factors(moments: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
     """The roots of each row's mean, and of each column's mean relative to that of all."""
     rows, columns = vectors_for(moments), vectors_for(moments, dim=1)
-    for pack in packs_of(moments, rows, layout="stacked"):
+    for pack in packs_of(moments, rows, layout="rows"):
         values = pack.read(0)
         pack.write_(1, values.mean(dim=2).sqrt_())
         torch._foreach_add_([columns[i] for i in pack.owners], pack.split(values.sum(dim=1)))
     if moments and (shards := row_shards(moments)):
         copy_all_(columns, list(shards.summed_(torch.cat(columns)).split(list(map(len, columns)))))
     # As single rows, which a pack never cuts.
-    for pack in packs_of([sums[None] for sums in columns], layout="stacked"):
+    for pack in packs_of([sums[None] for sums in columns], layout="rows"):
         sums = pack.read(0)
         mean = sums.mean(dim=2, keepdim=True).clamp_(min=torch.finfo(sums.dtype).tiny)
         pack.write_(0, sums.div_(mean).sqrt_())

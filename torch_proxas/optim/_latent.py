@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .._packs import packs_of, spread
-from .._shards import first_row
+from .._shards import first_index
 from .._tensors import (
     copy_all_,
     is_sharded,
@@ -30,8 +30,8 @@ from ._buffers import SIGNATURE, State, buffer
 _ROUNDING = 1e-5
 # A clamp or a renormalisation after each step changes the scale by less.
 _SMALL_EDIT = 1e-2
-# About this many elements of a weight are read, in this many rows at least.
-_SAMPLE, _LEAST_ROWS = 1 << 15, 8
+# A sample of a large weight has about this many elements, in this many slices at least.
+_SAMPLE, _LEAST_SLICES = 1 << 14, 8
 
 # For each signature: its parameter's version when signed, and whether a write preceded that step.
 _versions: Any = WeakIdKeyDictionary()
@@ -92,26 +92,37 @@ def _holds_dense_copy(state: State, p: Tensor) -> bool:
 
 
 def _signatures(state: State, params: list[Tensor]) -> Tensor:
-    xs = [_sample(p, p) for p in params]
-    latents = [_sample(p, buffer(state, p, "latent")) for p in params]
+    positions, xs, latents = [], [], []
+    for position, p in enumerate(params):
+        x, latent = local(p), local(buffer(state, p, "latent"))
+        for index in _samples(p) or [None]:
+            positions.append(position)
+            xs.append(x if index is None else x[index])
+            latents.append(latent if index is None else latent[index])
     dtype = torch.float64 if any(x.dtype == torch.float64 for x in xs) else torch.float32
     table = xs[0].new_zeros(len(params), 4, dtype=dtype)
     owners, rows = [], []
     for pack in packs_of(xs, latents, layout="stacked"):
-        owners += pack.owners
+        owners += [positions[owner] for owner in pack.owners]
         rows.append(_signature(pack.read(0, copy=True), pack.read(1, copy=True)).to(table))
     if rows:
         table.index_add_(0, sent(owners, table.device), torch.cat(rows))
     return rows_summed_over_shards(params, table)
 
 
-def _sample(p: Tensor, x: Tensor) -> Tensor:
-    """Of a large weight, evenly spaced rows: the same ones however it is sharded."""
-    if p.ndim < 2 or p.numel() < 2 * _SAMPLE:
-        return local(x)
-    # Odd, so that it does not fall in step with a pattern of heads or tiles.
-    spacing = min(p.numel() // _SAMPLE, p.shape[0] // _LEAST_ROWS) | 1
-    return local(x)[-first_row(p) % spacing :: spacing]
+def _samples(p: Tensor) -> list[tuple[slice, ...]]:
+    """Of a large weight: evenly spaced rows, which cross every column, and likewise columns.
+
+    They are the same however it is sharded.
+    """
+    if p.ndim < 2 or p.numel() < 4 * _SAMPLE:
+        return []
+    indices = []
+    for dim in sorted(range(p.ndim), key=p.size)[-2:]:
+        # Odd, so that it does not fall in step with a pattern of heads or tiles.
+        spacing = min(p.numel() // _SAMPLE, p.shape[dim] // _LEAST_SLICES) | 1
+        indices.append((*[slice(None)] * dim, slice(-first_index(p, dim) % spacing, None, spacing)))
+    return indices
 
 
 def _signature(xs: Tensor, latents: Tensor) -> Tensor:

@@ -1,8 +1,8 @@
 """Algorithms 2 and 3, which differ only in their anchor."""
 
 import functools
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -19,14 +19,19 @@ from .._tensors import (
     local,
     locals_of,
     rows_summed_over_shards,
+    widened,
 )
 from ..prox._base import Prox
 from ._anchor import average_gradient
 from ._base import ProxOptimizer, uncompiled
 from ._buffers import buffer
-from ._closure import earlier_gradients_refused
+from ._closure import Evaluations, earlier_gradients_refused
+from ._group import ProxGroup
+from ._metric import MetricGroup
+from ._objective import mean_losses
 from ._progress import Entries, trainable_marks
 from ._rollback import ForwardEffects
+from ._tuning import BUFFERS, Tuner, found_step, fresh_entries, is_tuned
 from ._update import Directions
 
 _ALTERNATIVES = "use bf16 autocast in a loop that passes a closure, ProxSGD_AS, or attach_prox"
@@ -35,12 +40,11 @@ _ALTERNATIVES = "use bf16 autocast in a loop that passes a closure, ProxSGD_AS, 
 class RecursiveOptimizer(ProxOptimizer):
     # Makes GradScaler hand every step to us, so that we can refuse it by name.
     _step_supports_amp_scaling = True
-    _own_buffers = ("estimate", "previous")
 
     def __init__(
         self,
         params: ParamsT,
-        lr: float | Tensor,
+        lr: float | Tensor | Literal["auto"],
         prox: Prox | None = None,
         *,
         momentum: float = 0,
@@ -70,11 +74,46 @@ class RecursiveOptimizer(ProxOptimizer):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_module": self._module}
 
+    def step_sizes(self, param: Tensor) -> Tensor:
+        """The step size of each of a parameter's elements. They differ under `lr="auto"`.
+
+        That needs a first step to find them; until then they are all 1.
+        """
+        entries = next((g for g in self.param_groups if any(p is param for p in g["params"])), None)
+        if entries is None:
+            raise ValueError("step_sizes takes one of this optimizer's parameters")
+        if step := found_step(self.param_groups[0]):
+            return buffer(self.state, param, "step_scale") * (step * entries["lr"])
+        return torch.ones_like(widened(param.detach())) * entries["lr"]
+
+    @property
+    def _is_tuned(self) -> bool:
+        return is_tuned(self.param_groups[0])
+
+    @property
+    def _own_buffers(self) -> tuple[str, ...]:
+        return "estimate", "previous", *(BUFFERS if self._is_tuned else ())
+
+    def _prox_groups(self) -> list[Any]:
+        kind = MetricGroup if self._is_tuned else ProxGroup
+        return [kind(entries, self.state, i) for i, entries in enumerate(self.param_groups)]
+
     def _check_options(self, options: Entries) -> None:
+        if is_auto := _is_auto(options["lr"]):
+            options["lr"] = 1.0
         super()._check_options(options)
-        options["damping"] = share("damping", options["damping"])
+        options.update(
+            {"lr": "auto"} if is_auto else {}, damping=share("damping", options["damping"])
+        )
 
     def _start(self, entries: Entries) -> None:
+        is_auto = _is_auto(entries["lr"])
+        if is_auto and entries is self.param_groups[0]:
+            entries.update(fresh_entries())
+        if is_auto != self._is_tuned:
+            raise ValueError('lr="auto" holds for all parameter groups or none; give all the same')
+        # From here on it is a factor on the step that is found, which a scheduler may change.
+        entries.update({"lr": 1.0} if is_auto else {})
         super()._start(entries)
         # `anchored` marks the parameters that the estimate covers, and is empty without one.
         entries.update(anchored="", steps_since_anchor=0)
@@ -98,20 +137,66 @@ class RecursiveOptimizer(ProxOptimizer):
         effects = ForwardEffects(params, self._module)
         self._clear_gradients()
 
-        def evaluate(batch: Any) -> tuple[Any, Directions]:
-            return self._evaluate(functools.partial(closure, batch), params)
+        def measure() -> tuple[Tensor | None, list[Tensor]]:
+            def evaluate(batch: Any) -> tuple[Any, Directions]:
+                return self._evaluate(functools.partial(closure, batch), params)
+
+            return average_gradient(evaluate, batches, params, self._module)
 
         try:
-            loss, average = average_gradient(evaluate, batches, params, self._module)
+            if self._is_tuned and params:
+                return self._guarded_anchor(measure, batches, effects)
+            loss, average = measure()
         except BaseException:
             effects.restore()
             raise
+        self._start_loop(params, average)
+        return loss
+
+    def _guarded_anchor(
+        self, measure: Callable[[], Any], batches: Any, effects: ForwardEffects
+    ) -> Tensor:
+        """Under lr="auto": take the new anchor, or return to the last one if that was better."""
+        params, is_whole = self._trainable(), self._is_whole(batches)
+        tuner = Tuner(self.param_groups[0], self._prox_groups(), afresh=not self._is_anchored())
+        loss, average = measure()
+        accepted = tuner.accepted_loss(
+            *mean_losses([loss], params, self._module), is_exact=is_whole
+        )
+        may_leap = is_whole and accepted is not None
+        if accepted is None:
+            effects.restore()
+            if not self._go_back_(tuner) or isinstance(batches, Iterator):
+                return loss.new_full((), tuner.anchor_loss)
+            del average
+            loss, average = measure()
+            (accepted,) = mean_losses([loss], params, self._module)
+        self._start_loop(params, average)
+        tuner.begin_loop_(accepted, may_leap=may_leap)
+        tuner.save()
+        return loss
+
+    def _start_loop(self, params: list[Tensor], average: list[Tensor]) -> None:
         self._allocate()
         copy_all_(self._buffers(params, "estimate"), average)
         copy_all_(self._buffers(params, "previous"), params)
         for group in self.param_groups:
             group.update(anchored=trainable_marks(group["params"]), steps_since_anchor=0)
-        return loss
+
+    def _is_whole(self, batches: Any) -> bool:
+        """Whether an anchor's batches are known to hold all the data."""
+        return True
+
+    def _is_anchored(self) -> bool:
+        return all(g["anchored"] == trainable_marks(g["params"]) for g in self.param_groups)
+
+    def _go_back_(self, tuner: Tuner) -> bool:
+        is_due = tuner.go_back_()
+        self._show_move()
+        for entries in self.param_groups:
+            entries["steps_since_anchor"] = 0
+        tuner.save()
+        return is_due
 
     @uncompiled
     @torch.no_grad()
@@ -129,13 +214,24 @@ class RecursiveOptimizer(ProxOptimizer):
         groups, params = self._begin_step(), self._trainable()
         effects = ForwardEffects(params, self._module)
         try:
-            loss, gradients = self._evaluate_twice(closure, params, effects)
-            if gradients is None:
+            batch = self._evaluate_twice(closure, params, effects)
+            loss = batch.loss
+            if not batch.later:
                 return loss
+            tuner = Tuner(self.param_groups[0], self._prox_groups()) if self._is_tuned else None
             with self._guarded(groups):
-                self._advance_(params, *gradients)
-                del gradients
-                self._update(groups, {id(p): self.state[p]["estimate"] for p in params})
+                if tuner is not None:
+                    losses = mean_losses([batch.earlier_loss, loss], params, self._module)
+                    if not tuner.take_in_(batch, *losses):
+                        effects.restore()
+                        self._go_back_(tuner)
+                        return loss
+                self._advance_(params, batch.earlier, batch.later)
+                del batch
+                estimate = {id(p): self.state[p]["estimate"] for p in params}
+                self._update(groups, estimate, 1 if tuner is None else tuner.step)
+                if tuner is not None:
+                    tuner.save()
         except BaseException:
             effects.restore()
             raise
@@ -145,18 +241,15 @@ class RecursiveOptimizer(ProxOptimizer):
 
     def _evaluate_twice(
         self, closure: Callable[[], Any], params: list[Tensor], effects: ForwardEffects
-    ) -> tuple[Any, tuple[list[Tensor], list[Tensor]] | None]:
-        """The loss, and the gradients at the previous and the current point; None if skipped.
-
-        One spare copy holds first the current weights, and then the earlier gradients.
-        """
+    ) -> Evaluations:
+        """One spare copy holds first the current weights, and then the earlier gradients."""
         if not self._has_moved(params):
             loss, found = self._evaluate_first(closure, params)
-            return loss, ([], []) if found else None
+            return Evaluations(loss, loss, [], _dense(params, found) if found else [])
         spare = clone_all(locals_of(params))
         try:
             self._move_(params, self._buffers(params, "previous"))
-            _, found = self._evaluate_first(closure, params)
+            earlier_loss, found = self._evaluate_first(closure, params)
         finally:
             self._move_(params, spare)
         # DDP would overwrite the gradients themselves.
@@ -165,7 +258,8 @@ class RecursiveOptimizer(ProxOptimizer):
         del found
         effects.restore()
         loss, found = self._evaluate(closure, params)
-        return loss, (spare, _dense(params, found)) if has_earlier and found else None
+        later = _dense(params, found) if has_earlier and found else []
+        return Evaluations(earlier_loss, loss, spare, later)
 
     def _evaluate_first(
         self, closure: Callable[[], Any], params: list[Tensor]
@@ -182,7 +276,7 @@ class RecursiveOptimizer(ProxOptimizer):
         # An interruption here would leave a wrong estimate, and must call for a new anchor.
         for entries in self.param_groups:
             entries["anchored"] = ""
-        if later:
+        if earlier:
             estimate = self._buffers(params, "estimate")
             add_all_(estimate, earlier, alpha=-1)
             if any(factor != 1 for factor in factors):
@@ -199,12 +293,17 @@ class RecursiveOptimizer(ProxOptimizer):
         if not params or not all(map(has_values, params)):
             return False
         gaps = local(params[0]).new_zeros(len(params), dtype=torch.float32)
-        for pack in packs_of(params, self._buffers(params, "previous")):
+        for pack in packs_of(
+            params, self._buffers(params, "anchor_point" if self._is_tuned else "previous")
+        ):
             gaps[pack.owners[0]] += (pack.read(0) - pack.read(1)).abs_().sum().to(gaps)
         return bool(rows_summed_over_shards(params, gaps).sum() > 0)
 
     def _move_(self, params: list[Tensor], point: list[Tensor]) -> None:
         copy_all_(params, point)
+        self._show_move()
+
+    def _show_move(self) -> None:
         # Autocast's casts and FSDP's gathered weights would both hide the move.
         torch.clear_autocast_cache()
         if self._module is not None and any(map(is_sharded, self.param_groups[0]["params"])):
@@ -226,14 +325,25 @@ class RecursiveOptimizer(ProxOptimizer):
                 f"(Lightning's 16-mixed, Hugging Face's Trainer), {_ALTERNATIVES}"
             )
         refuse_misused_closure()
-        if any(
-            group["anchored"] != trainable_marks(group["params"]) for group in self.param_groups
-        ):
+        if not self._is_anchored():
             raise RuntimeError(
                 f"{self._kind} needs an anchor before its first step, and again after parameters "
                 "are added, frozen or unfrozen: optimizer.anchor(backward, loader)"
             )
         return closure
+
+
+def _is_auto(lr: Any) -> bool:
+    return isinstance(lr, str) and lr == "auto"
+
+
+def _draws_a_sample(batches: Any) -> bool:
+    sampler = getattr(batches, "sampler", None)
+    return (
+        getattr(getattr(batches, "batch_sampler", batches), "_is_random", False)
+        or getattr(sampler, "replacement", False)
+        or isinstance(sampler, torch.utils.data.WeightedRandomSampler)
+    )
 
 
 def _dense(params: list[Tensor], found: Directions) -> list[Tensor]:
@@ -248,6 +358,9 @@ class ProxSARAH_AS(RecursiveOptimizer):
     evaluations see the same dropout masks. Other arguments are those of `ProxSGD_AS`.
 
     Args:
+        lr: The step size; or "auto", which finds one for each weight, and returns to the last
+            anchor if the objective rises. Closures must then return their loss. Each group's
+            `lr` becomes a factor of 1 on those steps, which a scheduler may change.
         module: The model. Pass it if it has buffers, such as BatchNorm's, so that they advance
             once per step; and under DDP or FSDP2, as the wrapped model.
         damping: 1 is the paper's method and 0 is SGD. Networks need less than 1.
@@ -272,16 +385,13 @@ class ProxSARAH_AS(RecursiveOptimizer):
     def anchor(self, closure: Callable[[Any], Any], batches: Iterable[Any]) -> Tensor | None:
         """Set V_0 to the gradient over all the data, and return the mean loss.
 
+        Under `lr="auto"`, weights that are worse than the last anchor's are replaced by those.
+
         Args:
             closure: Takes a batch, calls `backward()` on its loss and returns that loss.
             batches: A loader over a `FullSampler`, or an ordinary one with a mean loss.
         """
-        sampler = getattr(batches, "sampler", None)
-        if (
-            getattr(getattr(batches, "batch_sampler", batches), "_is_random", False)
-            or getattr(sampler, "replacement", False)
-            or isinstance(sampler, torch.utils.data.WeightedRandomSampler)
-        ):
+        if _draws_a_sample(batches):
             raise ValueError(
                 "ProxSARAH_AS anchors on the full gradient, but this loader draws a random sample; "
                 "use a FullSampler, or ProxSPIDER_AS for a sampled anchor"
@@ -310,3 +420,6 @@ class ProxSPIDER_AS(RecursiveOptimizer):
     """
 
     _kind = "ProxSPIDER_AS"
+
+    def _is_whole(self, batches: Any) -> bool:
+        return not getattr(getattr(batches, "batch_sampler", batches), "_is_random", True)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -64,61 +65,69 @@ def _squared_norm(tensors: list[Tensor]) -> Tensor:
 def update_group_(group: ProxGroup, directions: Directions, lr: Step, clip: Tensor | None) -> None:
     """Step one group. As in SGD, a parameter without a direction rests, but it takes the prox."""
     weights = group.open(group.trainable)
-    move = _Move(group, lr, clip)
-    params, xs = weights.targets, weights.sources
+    params, scales = weights.targets, group.step_scales()
+    move = _Move(lr, clip, group["pruned_grad_scale"], group["weight_decay"], scales is not None)
+    moving = [params, weights.sources, *([] if scales is None else [scales])]
     if not directions.keys() >= set(map(id, params)):
-        moving = weights.only([i for i, p in enumerate(params) if id(p) in directions])
-        params, xs = moving.targets, moving.sources
-    ds = [directions[id(p)] for p in params]
+        moving = [
+            [x for x, p in zip(xs, params, strict=True) if id(p) in directions] for xs in moving
+        ]
+    moving.insert(2, [directions[id(p)] for p in moving[0]])
     if group["momentum"]:
-        velocities = [buffer(group.state, p, "momentum_buffer") for p in params]
-        for pack in move.packs(params, xs, ds, velocities):
+        velocities = [buffer(group.state, p, "momentum_buffer") for p in moving[0]]
+        for pack in move.packs(*moving, velocities):
             torch._foreach_mul_(pack.columns[-1], group["momentum"])
             torch._foreach_add_(pack.columns[-1], move.direction(pack))
-        ds, move = velocities, _Move(None, lr, None)
-    if all_wide(xs):
-        for pack in move.packs(params, xs, ds):
+        moving, move = [*moving[:2], velocities], _Move(lr)
+    if all_wide(moving[1]):
+        for pack in move.packs(*moving):
             move.apply_(pack.columns[1], pack)
     else:
-        weights = _MovedWhenRead(weights, dict(zip(map(id, params), ds, strict=True)), move)
+        weights = _MovedWhenRead(weights, moving, move)
     step = group.effective_step(lr, group["momentum"])
     group.project(weights, group.count_step(step, cumulative=group["latent"]))
     group.sign()
 
 
+@dataclass
 class _Move:
-    """Works on packs of the model's weights, the weights that move, and their directions."""
+    """Works on packs of the model's weights, the weights that move, their directions, and any
+    scales of their steps."""
 
-    def __init__(self, group: ProxGroup | None, lr: Step, clip: Tensor | None) -> None:
-        self._lr, self._clip = lr, clip
-        self._pruned_scale = 1 if group is None else group["pruned_grad_scale"]
-        self._decay = 0 if group is None else group["weight_decay"]
+    lr: Step
+    clip: Tensor | None = None
+    pruned_scale: float = 1
+    decay: float = 0
+    has_scales: bool = False
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.clip is None and self.pruned_scale == 1 and not (self.decay or self.has_scales)
 
     def packs(self, *lists: list[Tensor]) -> Iterable[Pack]:
-        is_plain = self._clip is None and self._pruned_scale == 1 and not self._decay
-        if not is_plain or isinstance(self._lr, Tensor) or not all_wide(lists[2]):
+        if not self._is_plain or isinstance(self.lr, Tensor) or not all_wide(lists[2]):
             return packs_of(*lists)
         # No temporary is made, so everything can go at once.
-        return [Pack([], [locals_of(tensors) for tensors in lists])] if lists[0] else []
+        return [Pack([], list(map(locals_of, lists)))] if lists[0] else []
 
     def direction(self, pack: Pack) -> list[Tensor]:
         """Clipped, scaled where the weight is pruned, and with weight decay."""
-        if self._clip is None and self._pruned_scale == 1 and not self._decay:
+        if self._is_plain:
             return pack.widened(2)
         d = pack.read(2, copy=True)
-        if self._clip is not None:
-            d.mul_(self._clip.to(d.device))
-        if self._pruned_scale != 1:
-            d.mul_(pruned_scales(pack.read(0), self._pruned_scale))
-        if self._decay:
-            d.add_(pack.read(1), alpha=self._decay)
-        return pack.split(d)
+        if self.clip is not None:
+            d.mul_(self.clip.to(d.device))
+        if self.pruned_scale != 1:
+            d.mul_(pruned_scales(pack.read(0), self.pruned_scale))
+        if self.decay:
+            d.add_(pack.read(1), alpha=self.decay)
+        return pack.split(d.mul_(pack.read(3)) if self.has_scales else d)
 
     def apply_(self, xs: list[Tensor], pack: Pack) -> None:
-        if isinstance(self._lr, Tensor):
-            torch._foreach_sub_(xs, torch._foreach_mul(self.direction(pack), self._lr))
+        if isinstance(self.lr, Tensor):
+            torch._foreach_sub_(xs, torch._foreach_mul(self.direction(pack), self.lr))
         else:
-            torch._foreach_add_(xs, self.direction(pack), alpha=-self._lr)
+            torch._foreach_add_(xs, self.direction(pack), alpha=-self.lr)
 
 
 def pruned_scales(weights: Tensor, scale: float) -> Tensor:
@@ -129,11 +138,14 @@ def pruned_scales(weights: Tensor, scale: float) -> Tensor:
 class _MovedWhenRead(Operand):
     """Narrow weights cannot hold x - lr · d, so each pack is moved whenever the prox reads it."""
 
-    def __init__(self, weights: Operand, directions: Directions, move: _Move) -> None:
+    def __init__(self, weights: Operand, moving: list[list[Tensor]], move: _Move) -> None:
+        self._move, self._moving = move, {id(p): i for i, p in enumerate(moving[0])}
         # A resting weight stands in for its own direction, which is never used.
-        ds = [directions.get(id(p), p) for p in weights.targets]
-        super().__init__(weights.targets, weights.targets, weights.input_dims, ds)
-        self._move, self._moving = move, directions.keys()
+        beside = [
+            [xs[self._moving[id(p)]] if id(p) in self._moving else p for p in weights.targets]
+            for xs in moving[2:]
+        ]
+        super().__init__(weights.targets, weights.targets, weights.input_dims, beside)
 
     def read(self, pack: Pack, *, to_change: bool = False) -> Tensor:
         values = pack.read(1, copy=True)

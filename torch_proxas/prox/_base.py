@@ -1,5 +1,6 @@
 """What every penalty offers, and the adapter for a user's function."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import real
-from .._tensors import Step, widened
+from .._tensors import Step, copy_all_, local, whole, widened
 from ._operand import Operand
 
 
@@ -74,6 +75,38 @@ class Penalty:
                     f"a prox must return a tensor of its input's shape {tuple(x.shape)}, got {got}"
                 )
             operand.write_whole_(position, result)
+
+    @property
+    def _has_value(self) -> bool:
+        return type(self).value is not Penalty.value
+
+    def _joint_value(self, xs: Sequence[Tensor]) -> float:
+        """Of a penalty that is no constraint, over a group."""
+        return sum(float(self.value(whole(x))) for x in xs)
+
+    def _dims_of_one_step(self, x: Tensor) -> list[int]:
+        """The dimensions along which the prox needs one step size for all elements."""
+        return [] if self._is_constraint else list(range(x.ndim))
+
+    def _apply_in_metric_(
+        self, operand: Operand, step: Step, scales: list[Tensor], strength: float
+    ) -> None:
+        """`_apply_`, with each element's step multiplied by its scale."""
+        if not self._is_constraint:
+            for position, x in enumerate(scales):
+                dims = self._dims_of_one_step(x)
+                own = whole(x.sum(dims) if dims else x) / math.prod(x.shape[dim] for dim in dims)
+                steps = step * (own if own.ndim else float(own))
+                self._apply_(operand.only([position]), steps, strength)
+            return
+        # Stretching the coordinates makes the metric plain, and moves no zero.
+        stretched = [x.sqrt() for x in scales]
+        for position, x in enumerate(stretched):
+            torch.div(operand.part(position), local(x), out=local(x))
+        self._apply_(Operand(stretched, input_dims=operand.input_dims), step, strength)
+        for x, scale in zip(stretched, scales, strict=True):
+            x.mul_(scale.sqrt())
+        copy_all_(operand.targets, stretched)
 
     def _joint_stationarity(self, xs: Sequence[Tensor], grads: Sequence[Tensor]) -> Tensor:
         parts = [self.stationarity(x, grad) for x, grad in zip(xs, grads, strict=True)]

@@ -10,10 +10,11 @@ from torch import Tensor
 from .._checks import integer
 from .._packs import vectors_for
 from .._shards import Sharers, sharers_of_slices, slice_vector
-from .._tensors import Step, clone_all, copy_all_, whole, widened
+from .._tensors import Step, clone_all, copy_all_, part_of, whole, widened
 from ._base import BuiltIn, Penalty, Prox, as_penalty
 from ._operand import Operand
 from ._quantize import Quantize
+from ._separable import Separable
 
 
 @dataclass(frozen=True)
@@ -63,20 +64,32 @@ class Group(BuiltIn):
             )
         self._inner._check(torch.empty(x.shape[self.dim], device="meta"), f"the slices of {name}")
 
+    @property
+    def _has_value(self) -> bool:
+        return self._inner._has_value
+
+    def _dims_of_one_step(self, x: Tensor) -> list[int]:
+        dims = super()._dims_of_one_step(x)
+        # An elementwise penalty can take a step for each slice.
+        is_elementwise = isinstance(self._inner, Separable)
+        return [dim for dim in dims if dim != self.dim % x.ndim] if is_elementwise else dims
+
     def _rows(self, x: Tensor) -> Tensor:
         return widened(whole(x)).movedim(self.dim, 0).unsqueeze(-1).flatten(1)
 
     def _apply_(self, operand: Operand, step: Step, strength: float = 1.0) -> None:
         slices = operand.viewed(lambda _, x: x.movedim(self.dim, 0)) if self.dim else operand
         norms = vectors_for(operand.targets, self.dim)
-        for pack in slices.packs(norms, layout="stacked"):
+        for pack in slices.packs(norms, layout="rows"):
             pack.write_(-1, _norms(slices.read(pack).unsqueeze(-1).flatten(2)))
         self._join_parts_(operand.targets, norms)
         shrunk = clone_all(norms)
         pairs = zip(operand.targets, shrunk, strict=True)
         vectors = [slice_vector(x, self.dim % x.ndim, part) for x, part in pairs]
+        if isinstance(step, Tensor) and step.ndim == 1:
+            step = part_of(vectors[0], step)
         self._inner._apply_(Operand(vectors), step, strength)
-        for pack in slices.packs(norms, shrunk, layout="stacked"):
+        for pack in slices.packs(norms, shrunk, layout="rows"):
             x, before, after = slices.read(pack, to_change=True), pack.read(-2), pack.read(-1)
             factor = torch.where((before == after) | (before == 0), 1.0, after / before)
             slices.write_(pack, x.mul_(factor.view(*factor.shape, *[1] * (x.ndim - 2))))

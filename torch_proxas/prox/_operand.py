@@ -16,8 +16,8 @@ class Operand:
     """Tensors that are to hold a prox: of themselves, or of `sources` such as latent weights.
 
     A penalty reads them pack by pack, as often as it needs, and then writes every element once.
-    So the prox is taken in float32, with no float32 copy of narrower weights. The tensors
-    `beside` them are only cut along, as the next column of each pack.
+    So the prox is taken in float32, with no float32 copy of narrower weights. The lists
+    `beside` them are only cut along, as the next columns of each pack.
     """
 
     def __init__(
@@ -25,13 +25,13 @@ class Operand:
         targets: Sequence[Tensor],
         sources: Sequence[Tensor] | None = None,
         input_dims: Sequence[int | None] | None = None,
-        beside: Sequence[Tensor] | None = None,
+        beside: Sequence[Sequence[Tensor]] = (),
     ) -> None:
         self.targets = list(targets)
         self.sources = self.targets if sources is None else list(sources)
         self.input_dims = list(input_dims or [None] * len(targets))
         self.is_in_place = sources is None
-        self._columns = [list(xs) for xs in (targets, sources, beside) if xs is not None]
+        self._columns = [list(xs) for xs in (targets, sources, *beside) if xs is not None]
 
     def packs(
         self, *more: Sequence[Tensor], layout: Layout = "any", cached: bool = True

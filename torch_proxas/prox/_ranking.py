@@ -53,7 +53,7 @@ def set_thresholds_(
     """
     if isinstance(penalty, NM):
         _set_in_tiles_(
-            penalty, Operand(scores, None, weights.input_dims, weights.targets), strength
+            penalty, Operand(scores, None, weights.input_dims, [weights.targets]), strength
         )
         return
 
@@ -64,7 +64,7 @@ def set_thresholds_(
 
     _reserve_(penalty, scores)
     count = _count(penalty, scores, strength, frozen)
-    zero_smallest_(_SafeOnesLast(scores, beside=weights.targets), count, finish_)
+    zero_smallest_(_SafeOnesLast(scores, beside=[weights.targets]), count, finish_)
 
 
 def _to_thresholds_(pack: Pack, scores: Tensor, highest_pruned: Step) -> None:
@@ -96,14 +96,12 @@ def _reserve_(penalty: Sparsity, scores: list[Tensor]) -> None:
         torch._foreach_add_(peaks, 1)
     surplus = {i: n for i, x in enumerate(scores) if (n := len(x) - reserved(penalty, x.shape))}
     if surplus:
-        for pack in packs_of(
-            *([xs[i] for i in surplus] for xs in (scores, peaks)), layout="stacked"
-        ):
+        for pack in packs_of(*([xs[i] for i in surplus] for xs in (scores, peaks)), layout="rows"):
             best = pack.read(0).flatten(2).amax(dim=2)
             pack.write_(1, best.clamp_(min=torch.finfo(best.dtype).tiny))
         vectors = [slice_vector(scores[i], 0, peaks[i]) for i in surplus]
         zero_smallest_(Operand(vectors), list(surplus.values()))
-    for pack in packs_of(scores, peaks, layout="stacked"):
+    for pack in packs_of(scores, peaks, layout="rows"):
         values, is_chosen = pack.read(0), pack.read(1)[..., None] != 0
         rows = values.flatten(2)
         score = rows.gather(2, column := _argmax(rows))

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import Step, local, sent, widened
+from .._tensors import Step, local, sent, summed_over_shards, widened
 from ._base import BuiltIn
 from ._operand import Operand
 
@@ -45,6 +45,19 @@ class Separable(BuiltIn):
         else:
             for position, x in enumerate(operand.targets):
                 local(x).copy_(self._at(operand.part(position), settings))
+
+    def _joint_value(self, xs: Sequence[Tensor]) -> float:
+        return sum(float(summed_over_shards(x, self.value(local(x)))) for x in xs)
+
+    def _dims_of_one_step(self, x: Tensor) -> list[int]:
+        return []
+
+    def _apply_in_metric_(
+        self, operand: Operand, step: Step, scales: list[Tensor], strength: float
+    ) -> None:
+        for pack in operand.packs(scales):
+            settings: Any = self._settings(step * pack.read(-1), strength)
+            operand.write_(pack, self._at(operand.read(pack), settings))
 
     def _at(self, x: Tensor, settings: Sequence[Tensor]) -> Tensor:
         return self._formula(x, *(sent(value, x.device, x.dtype) for value in settings))

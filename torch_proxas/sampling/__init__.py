@@ -2,6 +2,7 @@
 
 from .._draw import Draw
 from ._base import Sampler
+from ._curvature import curvature_scores
 from ._gain import SamplingGain, sampling_gain
 from ._independent import ApproxIndependentSampler, IndependentSampler
 from ._loader import WeightedDataset, weighted_loader
@@ -20,6 +21,7 @@ __all__ = [
     "SamplingGain",
     "UniformSampler",
     "WeightedDataset",
+    "curvature_scores",
     "gradient_norms",
     "logit_scores",
     "optimal_probabilities",

@@ -1,0 +1,232 @@
+"""`lr="auto"`: the step from the curvature that each step measures, and a guard on the objective.
+
+A recursive step has one batch's gradients at two points. With Δx the move between them and Δg
+their difference, ⟨Δg, Δx⟩ / ‖Δg‖² is the longest step that this batch would bear. Its losses at
+the two points also tell how the objective has changed since the anchor.
+"""
+
+import math
+from dataclasses import asdict, dataclass, fields
+
+import torch
+from torch import Tensor
+
+from .._tensors import copy_all_, working_dtype
+from ._closure import Evaluations
+from ._leap import Anchor, choose_leap, extend_
+from ._metric import MetricGroup, renew_metric_
+from ._objective import penalty_at
+from ._progress import Entries
+from ._sums import summed
+
+BUFFERS = ("variance", "step_scale", "anchor_point", "anchor_gradient")
+
+# The share of the longest step that is taken, the memory of its running means, its fastest growth.
+_SHARE, _SMOOTHING, _GROWTH = 0.3, 0.9, 2.0
+# The first step promises this share of the loss. A step that moves nothing grows up to the other.
+_FIRST_GAIN, _MOST_GAIN = 1e-3, 10.0
+# Factors on the step: after a return to the anchor, after a good loop, and after a rebound.
+_RETREAT, _RECOVERY, _BRAKING = 1 / 3, 1.5, 1 / 4
+# Between anchors the objective is only estimated, so a rise must exceed this share of it.
+_NOISE = 0.01
+# What a leap may stake, of the progress so far.
+_RISK = 0.02
+_ROUNDING_ULPS, _SMALL_EDIT = 8, 0.01
+
+
+@dataclass
+class _Record:
+    """Stored in the first parameter group, each field under `auto_` and its name."""
+
+    step: float = 0.0
+    # Running means of ⟨Δg, Δx⟩ and ‖Δg‖².
+    curvature: float = 0.0
+    change: float = 0.0
+    # What is left of the step after returns to an anchor, and how many came in a row.
+    caution: float = 1.0
+    returns: int = 0
+    # The first objective; and the loss and objective at the anchor.
+    start: float = math.inf
+    loss: float = math.inf
+    objective: float = math.inf
+    # Since the anchor: the change of loss, the lowest objective, and what rebounds left of the step.
+    drift: float = 0.0
+    lowest: float = math.inf
+    brake: float = 1.0
+    # Steps so far in the first inner loop, during which the metric is renewed; -1 after it.
+    warm_up: int = 0
+    # Σ |x| and Σ x as we left them, which show whether something else wrote.
+    size: float = -1.0
+    total: float = 0.0
+
+
+def fresh_entries() -> Entries:
+    return {f"auto_{name}": value for name, value in asdict(_Record()).items()}
+
+
+def is_tuned(entries: Entries) -> bool:
+    return "auto_step" in entries
+
+
+def found_step(entries: Entries) -> float:
+    """0 before the first step, and under a numeric lr."""
+    return entries["auto_step"] * entries["auto_brake"] if is_tuned(entries) else 0.0
+
+
+class Tuner:
+    """A view of an optimizer's groups, for one anchor or step. It counts once `save` is called."""
+
+    def __init__(
+        self, entries: Entries, groups: list[MetricGroup], *, afresh: bool = False
+    ) -> None:
+        self._entries, self._groups = entries, groups
+        self._params = [p for group in groups for p in group.trainable]
+        stored = [] if afresh else [entries[f"auto_{field.name}"] for field in fields(_Record)]
+        now = self._now = _Record(*stored)
+        size, total = self._fingerprint()
+        if max(abs(size - now.size), abs(total - now.total)) > _SMALL_EDIT * now.size:
+            # Weights that something else wrote are no failure of ours, and must not be undone.
+            now.start = now.loss = now.objective = math.inf
+
+    @property
+    def step(self) -> float:
+        return self._now.step * self._now.brake
+
+    @property
+    def anchor_loss(self) -> float:
+        return self._now.loss
+
+    def save(self) -> None:
+        self._now.size, self._now.total = self._fingerprint()
+        self._entries.update({f"auto_{name}": value for name, value in vars(self._now).items()})
+
+    def accepted_loss(self, loss: float, *, is_exact: bool) -> float | None:
+        """The loss at a new anchor, or None if its objective is worse than the last one's."""
+        now = self._now
+        if math.isinf(now.loss):
+            if not math.isfinite(loss):
+                raise RuntimeError(f"the loss at the anchor is {loss}; check the data and weights")
+            return loss
+        if not math.isfinite(loss):
+            return None
+        # Two samples' losses differ by chance, and those of one batch at two points hardly do.
+        loss = loss if is_exact else now.loss + now.drift
+        before = now.loss + self._penalty(self._buffers("anchor_point"))
+        rounding = _ROUNDING_ULPS * torch.finfo(working_dtype(self._params[0].dtype)).eps
+        return (
+            loss if loss + self._penalty(self._params) <= before + rounding * abs(before) else None
+        )
+
+    def begin_loop_(self, loss: float, *, may_leap: bool) -> None:
+        """At an accepted anchor. A leap waits in `previous` and `estimate` for the first step."""
+        now = self._now
+        old = Anchor(self._buffers("anchor_point"), self._buffers("anchor_gradient"))
+        new, spare = Anchor(self._params, self._buffers("estimate")), self._buffers("previous")
+        objective, length, change = loss + self._penalty(self._params), 0.0, 0.0
+        if may_leap and math.isfinite(now.objective):
+            risk = _RISK * (now.start - objective)
+            length, change = choose_leap(old, new, self._penalty, spare, risk)
+        if length:
+            extend_(spare, new.point, old.point, length)
+            # The two gradients trade places, so that no third copy is needed.
+            extend_(old.gradient, new.gradient, old.gradient, length)
+            for own in (self._groups[0].state[p] for p in self._params):
+                own["estimate"], own["anchor_gradient"] = own["anchor_gradient"], own["estimate"]
+        else:
+            copy_all_(spare, new.point)
+            copy_all_(old.gradient, new.gradient)
+        copy_all_(old.point, new.point)
+        now.start = objective if math.isinf(now.start) else now.start
+        now.caution, now.returns = min(now.caution * _RECOVERY, 1.0), 0
+        self._start_from(loss, objective, drift=change)
+        if now.warm_up:
+            now.warm_up = -1
+            self._renew()
+
+    def go_back_(self) -> bool:
+        """Return to the last anchor. True if it is due to be measured again: with dropout, say,
+        its loss may have been low by luck."""
+        now = self._now
+        copy_all_(self._params, self._buffers("anchor_point"))
+        copy_all_(self._buffers("previous"), self._params)
+        copy_all_(self._buffers("estimate"), self._buffers("anchor_gradient"))
+        now.caution, now.step = now.caution * _RETREAT, now.step * _RETREAT
+        now.curvature = now.change = 0.0
+        now.returns += 1
+        self._start_from(now.loss, now.loss + self._penalty(self._params))
+        return now.returns % 3 == 0
+
+    def take_in_(self, batch: Evaluations, earlier_loss: float, loss: float) -> bool:
+        """Find the next step from one batch. False if the run must return to its anchor."""
+        if not batch.earlier:
+            copy_all_(self._params, self._buffers("previous"))
+        self._now.drift += loss - earlier_loss
+        if not self._watch():
+            return False
+        self._adapt_(batch, abs(loss) or 1.0)
+        return True
+
+    def _watch(self) -> bool:
+        now = self._now
+        if math.isinf(now.objective):
+            return math.isfinite(now.drift) or math.isinf(now.loss)
+        estimate = now.loss + now.drift + penalty_at(self._groups, self._params, is_feasible=True)
+        now.lowest, noise = min(now.lowest, estimate), _NOISE * abs(now.objective)
+        if estimate > now.lowest + noise:
+            # The recursion's errors now outweigh the gradient, and only an anchor clears them.
+            now.brake, now.lowest = now.brake * _BRAKING, estimate
+        return estimate <= now.objective + max((now.start - now.objective) / 2, noise)
+
+    def _adapt_(self, batch: Evaluations, loss: float) -> None:
+        now, start, curvature, change = self._now, 0, 0.0, 0.0
+        for group in self._groups:
+            own = slice(start, start := start + len(group.trainable))
+            found = group.measure_((batch.earlier or batch.later)[own], batch.later[own])
+            curvature, change = curvature + found[0], change + found[1]
+        if batch.earlier and 0 < change < math.inf:
+            now.curvature = _SMOOTHING * now.curvature + abs(curvature)
+            now.change = _SMOOTHING * now.change + change
+            now.step = min(_GROWTH * now.step, _SHARE * now.caution * now.curvature / now.change)
+        elif batch.earlier and now.brake == 1:
+            # Under L0, say, nothing moves until the step is long enough.
+            limit = max(self._step_that_gains(_MOST_GAIN * now.caution, loss), now.step)
+            now.step = min(_GROWTH * now.step, limit)
+        if now.warm_up >= 0:
+            now.warm_up += 1
+            if now.warm_up & (now.warm_up - 1) == 0:
+                self._renew()
+        now.step = now.step or self._step_that_gains(_FIRST_GAIN * now.caution, loss)
+
+    def _renew(self) -> None:
+        renew_metric_(self._groups)
+        # What was measured belongs to the old metric.
+        self._now.curvature = self._now.change = 0.0
+        self._now.step /= _GROWTH
+
+    def _start_from(self, loss: float, objective: float, drift: float = 0.0) -> None:
+        now = self._now
+        now.loss, now.objective, now.drift, now.lowest, now.brake = (
+            loss,
+            objective,
+            drift,
+            math.inf,
+            1.0,
+        )
+
+    def _step_that_gains(self, share: float, loss: float) -> float:
+        def terms(estimate: Tensor, x: Tensor, scale: Tensor) -> list[Tensor]:
+            return [estimate.square().mul_(scale), x.square().div_(scale)]
+
+        lists = self._buffers("estimate"), self._params, self._buffers("step_scale")
+        slope, size = summed(terms, *lists)
+        # With no slope, only a penalty can move the weights.
+        return share * (loss / slope if slope > 0 else size / loss)
+
+    def _penalty(self, point: list[Tensor]) -> float:
+        return penalty_at(self._groups, point)
+
+    def _fingerprint(self) -> list[float]:
+        return summed(lambda x: [x.abs(), x], self._params)
+
+    def _buffers(self, name: str) -> list[Tensor]:
+        return [x for group in self._groups for x in group.buffers(name)]
