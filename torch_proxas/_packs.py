@@ -51,7 +51,12 @@ class Pack(NamedTuple):
         return x[None] if self.is_stacked else x if x.ndim == 1 else x.view(-1)
 
     def write_(self, column: int, values: Tensor) -> None:
-        if values is not self.columns[column][0]:
+        first = self.columns[column][0]
+        # What `read` gave as a view is in place already.
+        if (
+            not torch._C._is_alias_of(values, first)
+            or values.storage_offset() != first.storage_offset()
+        ):
             torch._foreach_copy_(self.columns[column], self.split(values))
 
     def split(self, values: Tensor) -> list[Tensor]:

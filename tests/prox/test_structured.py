@@ -142,3 +142,10 @@ def test_nan_survives(penalty):
 @pytest.mark.parametrize("tiny", [1e-30, 1e-42])
 def test_a_slice_whose_squares_underflow_becomes_exactly_zero(penalty, tiny):
     assert not penalty.prox(torch.tensor([[tiny, -tiny], [1.0, 1.0]]), 1)[0].any()
+
+
+@pytest.mark.parametrize("prox", [px.Sparsity(0.5), px.NM(2, 4), px.L0(3)], ids=repr)
+def test_a_single_row_that_was_cut_from_a_wider_one(prox):
+    x = torch.arange(1.0, 6)[None][:, :4].requires_grad_()
+    px.ProxSGD_AS([x], 1.0, prox).step()
+    assert x.tolist() == [[0, 0, 3, 4]]

@@ -95,10 +95,10 @@ def _signatures(state: State, params: list[Tensor]) -> Tensor:
     positions, xs, latents = [], [], []
     for position, p in enumerate(params):
         x, latent = local(p), local(buffer(state, p, "latent"))
-        for index in _samples(p) or [None]:
+        for index in _samples(p):
             positions.append(position)
-            xs.append(x if index is None else x[index])
-            latents.append(latent if index is None else latent[index])
+            xs.append(x[index] if index else x)
+            latents.append(latent[index] if index else latent)
     dtype = torch.float64 if any(x.dtype == torch.float64 for x in xs) else torch.float32
     table = xs[0].new_zeros(len(params), 4, dtype=dtype)
     owners, rows = [], []
@@ -116,7 +116,7 @@ def _samples(p: Tensor) -> list[tuple[slice, ...]]:
     They are the same however it is sharded.
     """
     if p.ndim < 2 or p.numel() < 4 * _SAMPLE:
-        return []
+        return [()]
     indices = []
     for dim in sorted(range(p.ndim), key=p.size)[-2:]:
         # Odd, so that it does not fall in step with a pattern of heads or tiles.
