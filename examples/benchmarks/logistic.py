@@ -101,33 +101,33 @@ def self_tuned(
 
 
 def l1_optimum(a: np.ndarray, y: np.ndarray, lam: float) -> float:
-    """By proximal Newton steps. L-BFGS-B solves each model, in positive and negative parts."""
-    x, width = np.zeros(a.shape[1]), a.shape[1]
-    best = objective(a, y, x, px.L1(lam))
-    for _ in range(60):
-        chances = expit(-y * (a @ x))
-        gradient, hessian = (
-            -(y * chances) @ a / len(y),
-            (a.T * (chances * (1 - chances))) @ a / len(y),
-        )
-        units = np.tile(np.maximum(np.diag(hessian), 1e-12) ** -0.5, 2)
-        start = np.concatenate([x, -x]).clip(0)
-
-        def model(change: np.ndarray) -> tuple[float, np.ndarray]:
-            parts = change * units
-            move = parts[:width] - parts[width:]
-            slope = gradient + hessian @ move
-            value = (gradient + slope) @ move / 2 + lam * parts.sum()
-            return value, units * (np.concatenate([slope, -slope]) + lam)
-
-        bounds, exact = (
-            [(low, None) for low in -start / units],
-            {"ftol": 0, "gtol": 1e-13, "maxcor": 30},
-        )
-        parts = units * minimize(model, 0 * start, jac=True, bounds=bounds, options=exact).x
-        tries = (x + (parts[:width] - parts[width:]) / 2**k for k in range(8))
-        better = next((z for z in tries if objective(a, y, z, px.L1(lam)) < best), None)
+    """By proximal Newton steps, which share no code with our optimizers."""
+    x, penalty = np.zeros(a.shape[1]), px.L1(lam)
+    best = objective(a, y, x, penalty)
+    while True:
+        move = _newton_move(a, y, lam, x)
+        tries = (x + move / 2**halvings for halvings in range(8))
+        better = next((z for z in tries if objective(a, y, z, penalty) < best), None)
         if better is None:
-            break
-        x, best = better, objective(a, y, better, px.L1(lam))
-    return best
+            return best
+        x, best = better, objective(a, y, better, penalty)
+
+
+def _newton_move(a: np.ndarray, y: np.ndarray, lam: float, x: np.ndarray) -> np.ndarray:
+    """L-BFGS-B minimises the quadratic model, over changes to the positive and negative parts."""
+    chances = expit(-y * (a @ x))
+    gradient = -(y * chances) @ a / len(y)
+    hessian = (a.T * (chances * (1 - chances))) @ a / len(y)
+    units = np.tile(np.maximum(np.diag(hessian), 1e-12) ** -0.5, 2)
+
+    def move(change: np.ndarray) -> np.ndarray:
+        return np.subtract(*np.split(change * units, 2))
+
+    def model(change: np.ndarray) -> tuple[float, np.ndarray]:
+        slope = gradient + hessian @ move(change)
+        value = (gradient + slope) @ move(change) / 2 + lam * change @ units
+        return value, units * (np.concatenate([slope, -slope]) + lam)
+
+    bounds = [(low, None) for low in -np.concatenate([x, -x]).clip(0) / units]
+    exact = {"ftol": 0, "gtol": 1e-13, "maxcor": 30}
+    return move(minimize(model, 0 * units, jac=True, bounds=bounds, options=exact).x)

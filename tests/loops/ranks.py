@@ -19,13 +19,14 @@ from torch.distributed.tensor import Shard, distribute_tensor
 
 import torch_proxas as px
 from examples.benchmarks.meter import Meter
-from tests.support import OURS, Job, end_rank, mlp
+from tests.support import OURS, Job, descend, end_rank, mlp
 
 PROXES = {
     "mcp": px.MCP(0.1),
     "sparsity": px.Sparsity(0.6, softness=0.5),
     "group": px.Group(px.Sparsity(0.3), dim=1),
     "nm": px.NM(2, 4),
+    "group lasso": px.Group(px.L1(0.01)),
 }
 TARGETS = [0.95, px.Sparsity(0.7, per_tensor=True), px.NM(2, 4)]
 KINDS = [*OURS, "hook"]
@@ -34,7 +35,7 @@ WRAPS = ["ddp", "fsdp"] if hasattr(torch.cpu.Stream, "record_event") else ["ddp"
 
 
 class Parallel(Job):
-    def __init__(self, wrap, kind, prox):
+    def __init__(self, wrap, kind, prox, lr=None):
         model = mlp()
         # Each rank draws another default seed.
         torch.manual_seed(dist.get_rank() if wrap else 0)
@@ -48,6 +49,7 @@ class Parallel(Job):
         sampler = scored(torch.arange(1.0, 25), 2, steps=4, uniform_mix=0.2)
         options = {"latent": prox != "mcp", "momentum": 0.5, "pruned_grad_scale": 0.5}
         options.update({"max_grad_norm": 0.5} if kind != "hook" else {})
+        options = options if lr != "auto" else {"lr": lr, "weight_decay": 0.01}
         super().__init__(kind, model, prox=PROXES[prox], sampler=sampler, **options)
         self.chosen, self.empty_draws = px.RandomIterate(self.optimizer), 0
 
@@ -129,6 +131,9 @@ def check_refusals():
             ZeroRedundancyOptimizer(mlp().parameters(), OURS[kind], lr=0.1)
     with pytest.raises(ValueError, match="per_tensor"):
         ZeroRedundancyOptimizer(mlp().parameters(), px.ProxSGD_AS, lr=0.1, prox=px.Sparsity(0.5))
+    with pytest.raises(ValueError, match="pass module=model"):
+        x = torch.ones(1, requires_grad=True)
+        descend(px.ProxSARAH_AS([x], "auto"), x.sum)
     with pytest.raises(ValueError, match="different data sizes or scores"):
         px.IndependentSampler([1, 2 + dist.get_rank()], 1)
     with pytest.raises(ValueError, match="finite"):
@@ -227,6 +232,10 @@ def main(folder):
             for prox in PROXES:
                 job = Parallel(wrap, kind, prox).train()
                 results[wrap, kind, prox] = job.result()
+                if kind == "sarah" or (kind, prox) == ("spider", "mcp"):
+                    results[wrap, kind, prox, "auto"] = (
+                        Parallel(wrap, kind, prox, "auto").train(3).result()
+                    )
                 results["empty"] = results.get("empty", 0) + job.empty_draws
     torch.save(results, folder / f"{dist.get_world_size()}-{dist.get_rank()}.pt")
     end_rank()

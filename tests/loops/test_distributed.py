@@ -66,3 +66,10 @@ def test_sparsify_ranks_shards_of_rows_without_gathering(results, target):
 def test_scores_on_devices_reach_every_rank(results):
     expected = [[2, 2, 1, 1, 1, 5]] * 2 + [[3.5, 3.5, 3.5, 3.5, 1, 5]] * 3
     assert [result["scores"] for result in results] == expected
+
+
+@wraps
+@pytest.mark.parametrize(("kind", "prox"), [("spider", "mcp"), *(("sarah", p) for p in PROXES)])
+def test_self_tuned_ranks_equal_one_process(results, wrap, kind, prox):
+    expected = Parallel(None, kind, prox, "auto").train(3).result()
+    assert_all_equal(results, (wrap, kind, prox, "auto"), expected)

@@ -54,8 +54,10 @@ def linear(kind, prox, scales=(1, 1, 1, 1), n=120, **options):
     nn.init.zeros_(model.weight)
     sampler = px.UniformSampler(n, 10, seed=options.pop("seed", 0))
     job = Job(kind, model, data, prox, sampler, "auto", **options)
-    if kind == "sarah":
-        job.anchor_loader = px.weighted_loader(data, px.FullSampler(n, n))
+    job.anchors = (
+        px.FullSampler(n, n) if kind == "sarah" else px.UniformSampler(n, 60, steps=1, seed=1)
+    )
+    job.anchor_loader = px.weighted_loader(data, job.anchors)
     return job
 
 
@@ -247,6 +249,10 @@ def test_a_copy_goes_on_alike():
     assert_models_close(job.train(2).model, twin.train(2).model, 0)
 
 
+def sparsified(layer):
+    px.sparsify(layer, px.ProxSARAH_AS(layer.parameters(), "auto"), 0.5, steps=5, include="*")
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -255,7 +261,7 @@ def test_a_copy_goes_on_alike():
         (lambda x: px.ProxSARAH_AS([x], "auto", latent=True), "drop latent"),
         (lambda x: px.ProxSARAH_AS([x], "auto", lambda x, step: x), "defines value"),
         (lambda x: px.ProxSARAH_AS([{"params": [x]}, {"params": [], "lr": 1}], "auto"), "or none"),
-        (lambda x: px.attach_prox(px.ProxSARAH_AS([x], "auto"), px.L1(1)), "would undo"),
+        (lambda x: sparsified(nn.Linear(4, 4)), "would undo"),
         (
             lambda x: px.ProxSARAH_AS([x], "auto").anchor(lambda _: x.sum().backward(), [x]),
             "return",

@@ -1,7 +1,8 @@
-"""A step size for each weight, from the variance of its gradient.
+"""A step size for each weight, from the noise of its gradient: its largest recent square.
 
-That variance grows with the square of a feature's scale, as the curvature does. So steps in
-inverse proportion to it suit any scale, and the prox is taken with the same steps.
+That grows with the square of a feature's scale, as the curvature does. So steps in inverse
+proportion to it suit any scale, and the prox is taken with the same steps. A mean square would
+be small for a rare feature too, whose weight would then overshoot when the feature does occur.
 """
 
 import math
@@ -16,9 +17,10 @@ from ._buffers import buffer
 from ._group import ProxGroup
 from ._sums import summed
 
-# No variance counts as less than this share of their geometric mean.
-_FLOOR = 0.3
-# What is left of the variances when a new metric has been made from them.
+# No noise counts as less than this share of the geometric mean, as a rare feature may not have
+# shown yet. After so many inner loops it has, and the floor halves with each further one.
+_FLOOR, _LOOPS_AT_FLOOR, _LEAST_FLOOR = 0.3, 8, 1e-20
+# What is left of the noise when a new metric has been made from it.
 _MEMORY = 0.5
 
 
@@ -46,7 +48,7 @@ class MetricGroup(ProxGroup):
         return self.buffers("step_scale")
 
     def measure_(self, earlier: list[Tensor], later: list[Tensor]) -> list[float]:
-        """⟨Δg, Δx⟩ and ‖Δg‖² of one batch, in the metric. The batch also joins the variances."""
+        """⟨Δg, Δx⟩ and ‖Δg‖² of one batch, in the metric. The batch also joins the noise."""
 
         def terms(*tensors: Tensor) -> list[Tensor]:
             x, previous, scale, before, after = tensors
@@ -54,11 +56,12 @@ class MetricGroup(ProxGroup):
             difference = (after - before).add_(move, alpha=self["weight_decay"])
             return [move.mul_(difference), difference.square_().mul_(scale)]
 
-        for pack in packs_of(self.buffers("variance"), self.buffers("estimate"), earlier, later):
-            variance, estimate, before, after = map(pack.read, range(4))
+        for pack in packs_of(self.buffers("noise"), self.buffers("estimate"), earlier, later):
+            noise, estimate, before, after = map(pack.read, range(4))
             # The second term serves when batches are so large that they have no noise.
-            noise, difference = before - estimate, after - before
-            pack.write_(0, variance.addcmul_(noise, noise).addcmul_(difference, difference))
+            error, difference = before - estimate, after - before
+            square = error.square_().addcmul_(difference, difference)
+            pack.write_(0, noise.clamp_(min=square))
         lists = self.trainable, self.buffers("previous"), self.buffers("step_scale")
         return summed(terms, *lists, earlier, later)
 
@@ -71,24 +74,25 @@ class MetricGroup(ProxGroup):
         torch.clear_autocast_cache()
 
 
-def renew_metric_(groups: list[MetricGroup]) -> None:
+def renew_metric_(groups: list[MetricGroup], loops: int) -> None:
     for group in (group for group in groups if group.penalty is not None):
-        for x in group.buffers("variance"):
+        for x in group.buffers("noise"):
             if dims := group.penalty._dims_of_one_step(x):  # type: ignore[union-attr]
                 mean = whole(x.sum(dims, keepdim=True)) / math.prod(x.shape[dim] for dim in dims)
                 local(x).copy_(part_of(x, mean))
-    variances, scales = (
-        [x for group in groups for x in group.buffers(name)] for name in ("variance", "step_scale")
+    noises, scales = (
+        [x for group in groups for x in group.buffers(name)] for name in ("noise", "step_scale")
     )
-    logs, count = summed(_logs, variances)
+    logs, count = summed(_logs, noises)
     typical = math.exp(logs / count) if count else 0.0
-    for pack in packs_of(variances, scales):
-        variance = pack.read(0).nan_to_num_(0, posinf=0)
-        relative = variance / typical if typical else torch.ones_like(variance)
-        pack.write_(1, relative.clamp_(min=_FLOOR).reciprocal_())
-        pack.write_(0, variance.mul_(_MEMORY))
+    floor = max(_FLOOR * 0.5 ** max(loops - _LOOPS_AT_FLOOR, 0), _LEAST_FLOOR)
+    for pack in packs_of(noises, scales):
+        noise = pack.read(0).nan_to_num_(0, posinf=0)
+        relative = noise / typical if typical else torch.ones_like(noise)
+        pack.write_(1, relative.clamp_(min=floor).reciprocal_())
+        pack.write_(0, noise.mul_(_MEMORY))
 
 
-def _logs(variance: Tensor) -> list[Tensor]:
-    is_usable = (variance > 0) & variance.isfinite()
-    return [variance.log().where(is_usable, 0), is_usable.to(variance.dtype)]
+def _logs(noise: Tensor) -> list[Tensor]:
+    is_usable = (noise > 0) & noise.isfinite()
+    return [noise.log().where(is_usable, 0), is_usable.to(noise.dtype)]

@@ -19,12 +19,13 @@ from ._objective import penalty_at
 from ._progress import Entries
 from ._sums import summed
 
-BUFFERS = ("variance", "step_scale", "anchor_point", "anchor_gradient")
+BUFFERS = ("noise", "step_scale", "anchor_point", "anchor_gradient")
 
 # The share of the longest step that is taken, the memory of its running means, its fastest growth.
 _SHARE, _SMOOTHING, _GROWTH = 0.3, 0.9, 2.0
 # The first step promises this share of the loss. A step that moves nothing grows up to the other.
 _FIRST_GAIN, _MOST_GAIN = 1e-3, 10.0
+_BLIND_STEPS, _BLIND_GROWTH = 7, 4.0
 # Factors on the step: after a return to the anchor, after a good loop, and after a rebound.
 _RETREAT, _RECOVERY, _BRAKING = 1 / 3, 1.5, 1 / 4
 # Between anchors the objective is only estimated, so a rise must exceed this share of it.
@@ -49,12 +50,13 @@ class _Record:
     start: float = math.inf
     loss: float = math.inf
     objective: float = math.inf
-    # Since the anchor: the change of loss, the lowest objective, and what rebounds left of the step.
+    # Since the anchor: the change of loss, the lowest objective, and what rebounds left of a step.
     drift: float = 0.0
     lowest: float = math.inf
     brake: float = 1.0
-    # Steps so far in the first inner loop, during which the metric is renewed; -1 after it.
+    # The steps of the first inner loop, during which the metric is renewed, and the loops since.
     warm_up: int = 0
+    loops: int = 0
     # Σ |x| and Σ x as we left them, which show whether something else wrote.
     size: float = -1.0
     total: float = 0.0
@@ -140,7 +142,7 @@ class Tuner:
         now.caution, now.returns = min(now.caution * _RECOVERY, 1.0), 0
         self._start_from(loss, objective, drift=change)
         if now.warm_up:
-            now.warm_up = -1
+            now.loops += 1
             self._renew()
 
     def go_back_(self) -> bool:
@@ -187,18 +189,21 @@ class Tuner:
             now.curvature = _SMOOTHING * now.curvature + abs(curvature)
             now.change = _SMOOTHING * now.change + change
             now.step = min(_GROWTH * now.step, _SHARE * now.caution * now.curvature / now.change)
-        elif batch.earlier and now.brake == 1:
-            # Under L0, say, nothing moves until the step is long enough.
+        elif (
+            batch.earlier and not now.returns and self._entries["steps_since_anchor"] < _BLIND_STEPS
+        ):
+            # Under L0, say, nothing moves until the step is long enough. That search stops early
+            # in a loop, so that later steps can undo what it finds.
             limit = max(self._step_that_gains(_MOST_GAIN * now.caution, loss), now.step)
-            now.step = min(_GROWTH * now.step, limit)
-        if now.warm_up >= 0:
+            now.step = min(_BLIND_GROWTH * now.step, limit)
+        if not now.loops:
             now.warm_up += 1
             if now.warm_up & (now.warm_up - 1) == 0:
                 self._renew()
         now.step = now.step or self._step_that_gains(_FIRST_GAIN * now.caution, loss)
 
     def _renew(self) -> None:
-        renew_metric_(self._groups)
+        renew_metric_(self._groups, self._now.loops)
         # What was measured belongs to the old metric.
         self._now.curvature = self._now.change = 0.0
         self._now.step /= _GROWTH
