@@ -7,6 +7,7 @@ nav:
   - How to choose: choosing.md
   - Pruning: pruning.md
   - Smaller, faster models: shipping.md
+  - From a file to predictions: classifiers.md
   - Training loops: training-loops.md
   - GPUs and large models: large-models.md
   - Command line and data: command-line.md

@@ -1,20 +1,23 @@
 """The shape of the package: its imports, its public names and its manual."""
 
 import ast
+import contextlib
 import doctest
 import graphlib
 import importlib
 import importlib.util
+import io
 import re
 
 import pytest
 
 import torch_proxas as px
 from tests.support import ROOT, python
+from torch_proxas.experiments._cli import run
 
 PUBLIC = [
     importlib.import_module(f"torch_proxas{part}")
-    for part in ("", ".theory", ".experiments", ".lightning", ".huggingface")
+    for part in ("", ".theory", ".experiments", ".lightning", ".huggingface", ".sklearn")
 ]
 MAY_IMPORT = {
     "prox": set(),
@@ -23,6 +26,7 @@ MAY_IMPORT = {
     "pruning": {"prox", "optim"},
     "theory": {"prox", "sampling"},
     "experiments": set(),
+    "sklearn": {"prox", "sampling", "optim", "theory"},
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -65,6 +69,8 @@ import pytest, torch, torch_proxas as px
 from torch_proxas.__main__ import main
 with pytest.raises(ImportError, match=r"torch-proxas.lightning"):
     import torch_proxas.lightning
+with pytest.raises(ImportError, match=r"torch-proxas.sklearn"):
+    import torch_proxas.sklearn
 px.shrink(torch.nn.Linear(1, 1), torch.ones(1))
 sys.exit(main())
 """
@@ -86,13 +92,24 @@ def test_nothing_else_looks_public():
 
 
 def code_of(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+    """Its Python blocks, and between them any command whose files they go on to use."""
+    blocks = re.findall(r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+    return [
+        text if kind == "python" else f"command({text.split()[1:]})"
+        for kind, text in blocks
+        if kind == "python" or text.startswith("torch-proxas compare train.svm")
+    ]
+
+
+def command(arguments):
+    with contextlib.redirect_stdout(io.StringIO()):
+        assert run([*arguments, "--seeds", "1", "--lr", "1"]) == 0
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(code_of(page))
-    exec(compile(code, page.name, "exec"), {"__name__": "__main__"})
+    exec(compile(code, page.name, "exec"), {"__name__": "__main__", "command": command})
     # Each print is followed by a comment with its output.
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code) != []

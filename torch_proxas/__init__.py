@@ -1,5 +1,8 @@
 """Proximal optimizers with importance sampling, for sparse learning and pruning."""
 
+from . import _startup  # noqa: F401
+
+# isort: split
 from . import theory
 from .optim import (
     ProxHandle,

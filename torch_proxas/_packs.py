@@ -53,10 +53,8 @@ class Pack(NamedTuple):
     def write_(self, column: int, values: Tensor) -> None:
         first = self.columns[column][0]
         # What `read` gave as a view is in place already.
-        if (
-            not torch._C._is_alias_of(values, first)
-            or values.storage_offset() != first.storage_offset()
-        ):
+        is_alias = torch._C._is_alias_of(values, first)  # type: ignore[attr-defined]
+        if not is_alias or values.storage_offset() != first.storage_offset():
             torch._foreach_copy_(self.columns[column], self.split(values))
 
     def split(self, values: Tensor) -> list[Tensor]:

@@ -88,7 +88,7 @@ def steady_steps(build: Build, model: nn.Module) -> list[Meter]:
 
 
 def both(values: list[int]) -> str:
-    """That of a step that ranks goes in brackets."""
+    """That of a step that also ranks, or looks for emptied layers, goes in brackets."""
     return f"{values[1]:,}" + (f" ({values[0]:,})" if values[0] > 1.2 * values[1] else "")
 
 

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import math
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -116,6 +117,7 @@ def sparsify_cost(build: Build, device: str, steps: int = 400) -> list[str]:
 
 
 def print_steps(device: str) -> None:
+    warnings.filterwarnings("ignore", "pruning emptied")
     # torchao's grouper takes no vectors, so they become single rows.
     large = [torch.atleast_2d(p).shape for p in resnet50().parameters()]
     tiny = [torch.Size([8, 8])] * 1000

@@ -1,22 +1,33 @@
 import itertools
+import re
 
 import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from tests.support import python
+from tests.support import ROOT, python
 from torch_proxas.experiments import _reproduce, load_binary, load_results
 from torch_proxas.experiments._cli import run
 
 FAST = ["--budget", "3", "--seeds", "1"]
 
 
-def test_compare_on_its_default(tmp_path):
-    out = python("-m", "torch_proxas", "compare", "--out", tmp_path, *FAST).stdout
+def test_the_readmes_command_ends_sparse_and_accurate(tmp_path):
+    arguments = re.search(r"torch-proxas (compare .*?) --out", (ROOT / "README.md").read_text())[1]
+    result = python("-m", "torch_proxas", *arguments.split(), "--out", tmp_path, "--seeds", 1)
     methods = load_results(tmp_path / "curves.json")["methods"]
-    assert len(methods) == 8 and all(f"| {method['name']}" in out for method in methods)
-    assert all(method["runs"][0]["accuracy"] > 0.9 for method in methods)
-    assert "Predicted gain" in out and imread(tmp_path / "curves.png").std() > 0
+    assert len(methods) == 9 and all(f"| {method['name']}" in result.stdout for method in methods)
+    runs = [method["runs"][0] for method in methods]
+    assert all(run["accuracy"] > 0.9 and run["nonzeros"] <= 10 for run in runs)
+    assert "warning" not in result.stderr and imread(tmp_path / "curves.png").std() > 0
+
+
+def test_the_defaults_are_the_papers_task(tmp_path):
+    assert run(["compare", "--out", str(tmp_path), *FAST]) == 0
+    task = load_results(tmp_path / "curves.json")
+    settings = [task[key] for key in ("loss", "penalty", "lambda", "standardize", "intercept")]
+    assert settings == ["paper", "l0", 1e-3, False, False]
+    assert all(method["runs"][0]["accuracy"] > 0.9 for method in task["methods"][:8])
 
 
 def test_saved_weights_give_the_reported_objective(tmp_path, lookalike):
@@ -50,6 +61,7 @@ def test_divergence_is_reported(tmp_path, capsys):
         (["compare", "--batch-size", "570"], "1..569"),
         (["compare", "--budget", "1"], "at least 1.1"),
         (["compare", "--penalty", "l7"], "lhalf"),
+        (["compare", "--test", "test.svm"], "give DATA too"),
         (["reproduce", "iris"], "australian"),
     ],
 )
@@ -75,16 +87,21 @@ def test_an_interrupted_reproduction_picks_up(tmp_path, lookalike, monkeypatch):
         yield from (study.run(problem) for study in itertools.islice(studies, 3))
         raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch:
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(_reproduce, "run_studies", interrupted)
-        assert run(command) == 130
+        run(command)
     early = [load_results(path)["method"] for path in (tmp_path / "runs").iterdir()]
     assert len(early) == 3 and run(command) == 0
     panels = load_results(tmp_path / "results.json")["panels"]
     assert [len(panel["methods"]) for panel in panels] == [8, 8, 8]
     # Equal down to their timings, so they were not run again.
     assert all(method in panels[0]["methods"] for method in early)
-    assert "reconstructions" in (tmp_path / "tables.md").read_text()
+    report = (tmp_path / "tables.md").read_text()
+    lowest = [
+        min(np.median([r["objective"] for r in m["runs"]]) for m in p["methods"]) for p in panels
+    ]
+    assert re.findall(r"\*\*(.*?)\*\*", report) == [f"{value:.4f}" for value in lowest]
+    assert "reconstructions" in report
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ def test_the_data_folder_comes_first_and_is_checked(site, lookalike, tmp_path, m
     [
         ("australian", {"status": 404}, "404"),
         ("australian", {"missing": 9}, "closed"),
-        ("australian", {"body": b"<html>"}, "line 1"),
+        ("australian", {"body": b"<html>"}, "no features"),
         ("covtype", {}, "MD5"),
     ],
 )

@@ -5,7 +5,7 @@ import torch
 
 import torch_proxas as px
 from torch_proxas.experiments._baselines import SSDCVR, VRSGD
-from torch_proxas.experiments._methods import Proximal
+from torch_proxas.experiments._methods import Proximal, SelfTuned
 from torch_proxas.experiments._problem import Problem
 from torch_proxas.experiments._study import Study
 
@@ -24,9 +24,9 @@ def run(method, budget, task=None, **settings):
 @pytest.mark.parametrize("loss", ["paper", "logistic"])
 def test_the_closed_form_gradient(loss):
     task, x = problem(loss), np.array([0.3, -1, 2, 0.5])
-    numerical = scipy.optimize.approx_fprime(x, lambda x: task.measure(x)[0]) - 0.05 * np.sign(x)
+    numerical = scipy.optimize.approx_fprime(x, task.objective) - 0.05 * np.sign(x)
     np.testing.assert_allclose(
-        task.slopes(task.features, task.labels, x) @ task.features / 64, numerical, atol=1e-6
+        task.slopes(task.features @ x, task.labels) @ task.features / 64, numerical, atol=1e-6
     )
 
 
@@ -54,3 +54,11 @@ def test_sparse_features_give_the_dense_result():
     method = Proximal("SPIDER", "independent", 8, 4, 32)
     dense, sparse = (run(method, 5, problem(sparse=form), lr=0.3) for form in (False, True))
     np.testing.assert_allclose(dense["curve"]["objective"], sparse["curve"]["objective"])
+
+
+@pytest.mark.parametrize("loss", ["paper", "logistic"])
+@pytest.mark.parametrize("budget", [1.25, 2.3, 7])
+def test_self_tuned_sarah_keeps_to_its_budget_and_descends(loss, budget):
+    result = run(SelfTuned(8), budget, problem(loss), lr=1.0)
+    assert 64 < result["evaluations"] <= 64 * budget
+    assert result["objective"] < result["curve"]["objective"][0]

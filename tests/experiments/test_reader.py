@@ -44,14 +44,17 @@ FORMS = {
     "comments and qid": CLEAN.replace("\n", " # 9:9\n").replace("1 1:", "1 qid:7 1:"),
     "labels 2 and 4": "4 1:0.5 3:-2\n2 2:1e3\n2.0\n+4 1:4 2:5 3:6\n",
     "from zero": "1 0:0.5 2:-2\n0 1:1e3\n0\n1 0:4 1:5 2:6\n",
+    "words": "Yes 1:0.5 3:-2\nno 2:1e3\nno\nYes 1:4 2:5 3:6\n",
+    "quoted labels": '"1" 1:0.5 3:-2\n-1 2:1e3\n"-1"\n1 1:4 2:5 3:6\n',
+    "comments like error values": "#N/A rows were removed\n#NOTE!\n" + CLEAN,
     "unsorted": CLEAN.replace("1:4 2:5 3:6", "3:6 1:4 2:5"),
 }
 
 
-def read(tmp_path, content):
+def read(tmp_path, content, **options):
     path = tmp_path / "data"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return load_binary(path)
+    return load_binary(path, **options)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -76,8 +79,20 @@ def test_every_form_reads_the_same(tmp_path, form):
         (CLEAN + "1 99999999999999999999999:1\n", "line 5: .*limit"),
         (CLEAN + "3 1:1\n", "multiclass"),
         ("1,2 1:1\n", "line 1: .*multilabel"),
-        ("y,a,b\n1,0.5,2\n", "line 1: .*CSV"),
+        ("y,a,b\n1,0.5,2\n", "line 2: .*CSV"),
         ("1 0.5 2\n", "line 1: .*CSV"),
+        ("1 0.5 2\n" + CLEAN, "line 1: .*CSV"),
+        ("1 abc\n" + CLEAN, "line 1: .*CSV"),
+        ("7\n" + CLEAN, "multiclass"),
+        ("% iris\n@RELATION iris\n@data\n1,2\n", "ARFF"),
+        (CLEAN + "#N/A\t1:7\n", "line 5: #N/A is a spreadsheet's"),
+        ("#N/A\n" + CLEAN, "line 1: #N/A"),
+        (CLEAN + "1;1:7;#DIV/0!;3:1;;\n", "line 5: #DIV/0!"),
+        (CLEAN + "1 1:#WERT! 2:#WERT! # checked\n", "line 5: #WERT!"),
+        (CLEAN + "l 1:1\n", "line 5: the label 'l' is not a number"),
+        ("1 1:1\nNA 1:2\n", "line 2: the label is missing"),
+        ("yes 1:1\nno 1:2\nNo 1:3\n", "3 labels .'No', 'no', 'yes'."),
+        ("sí 1:1\nno 1:2\n".encode("cp1252"), "line 1: .*UTF-8"),
         ("1 1:1\n", "two classes"),
         ("# nothing\n", "no examples"),
         ("", "no examples"),
@@ -92,6 +107,40 @@ def test_every_form_reads_the_same(tmp_path, form):
 def test_bad_files_name_the_cause(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("heading", ["My data", "Data set: 3", "2020 survey", "y;a;b", "4", "4 3"])
+def test_a_heading_is_skipped_and_mentioned(tmp_path, heading):
+    with pytest.warns(UserWarning, match=f"skipped line 2, '{heading}'"):
+        assert read(tmp_path, f"\n{heading}\n{CLEAN}")[0].tolist() == FEATURES
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("first", "other"), [("2", "4"), ("no", "yes")])
+def test_a_first_example_without_features_is_no_heading(tmp_path, first, other):
+    features, labels = read(tmp_path, f"{first}\n{other} 1:5\n{first} 1:6\n")
+    assert (features.tolist(), labels.tolist()) == ([[0], [5], [6]], [-1, 1, -1])
+
+
+def test_a_test_file_is_read_like_its_training_file(tmp_path):
+    features, labels = read(tmp_path, "0 1:5\n", n_features=3, zero_based=True, classes=(1, 0))
+    assert (features.tolist(), labels.tolist()) == ([[0, 5, 0]], [1])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"zero_based": False}, "index 0"),
+        ({"n_features": 2}, "index 2, beyond n_features=2"),
+        ({"classes": ["no", "yes"]}, "beside the model's two"),
+        ({"classes": [1, 1.0]}, "negative and the positive"),
+        ({"n_features": 2.5}, "whole number"),
+        ({"zero_based": "yes"}, "True, False"),
+    ],
+)
+def test_keywords_that_do_not_fit_are_refused(tmp_path, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, FORMS["from zero"], **options)
 
 
 def test_line_numbers_and_widths_carry_across_chunks(tmp_path, monkeypatch):

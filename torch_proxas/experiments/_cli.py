@@ -3,6 +3,7 @@
 import argparse
 import math
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
@@ -12,6 +13,7 @@ import torch_proxas as px
 from ._compare import compare
 from ._problem import LOSSES, PENALTIES
 from ._reproduce import reproduce
+from ._text import printable
 
 
 class _Parser(argparse.ArgumentParser):
@@ -52,6 +54,9 @@ def _parser() -> _Parser:
 
     add = command(compare, "Compare the optimizers and samplers on one data set.")
     add("data", nargs="?", metavar="DATA", help="LIBSVM file or name (default: breast cancer)")
+    add("--test", metavar="FILE", help="a LIBSVM file on which to report accuracy too")
+    add("--standardize", action="store_true", help="scale each feature to variance 1")
+    add("--intercept", action="store_true", help="fit an intercept, which is not penalised")
     add("--penalty", choices=PENALTIES, default="l0", help="default: l0")
     add("--lambda", dest="lam", type=_at_least(0, float), default=1e-3, help="default: 1e-3")
     add("--loss", choices=LOSSES, default="paper", help="default: paper")
@@ -66,15 +71,27 @@ def _parser() -> _Parser:
     return parser
 
 
+def _say(message: object) -> None:
+    sys.stdout.flush()
+    print(f"torch-proxas: {printable(' '.join(str(message).splitlines()))}", file=sys.stderr)
+
+
 def run(argv: list[str]) -> int:
     args = _parser().parse_args(argv)
     try:
-        args.job(args)
-    except (ValueError, OSError, MemoryError) as error:
-        message = str(error) or "out of memory; use less data"
-        print(f"torch-proxas: {' '.join(message.splitlines())}", file=sys.stderr)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            warnings.filterwarnings("always", category=UserWarning, module="torch_proxas.exp")
+            # The command reports empty models itself, and only those that it keeps.
+            warnings.filterwarnings("ignore", "pruning emptied")
+            args.job(args)
+    except (ValueError, OSError) as error:
+        _say(error)
         return 1
-    except KeyboardInterrupt:
-        print("torch-proxas: interrupted", file=sys.stderr)
-        return 130
+    except (MemoryError, RuntimeError) as error:
+        # torch has no class of its own for this on the CPU.
+        if isinstance(error, RuntimeError) and "alloc" not in str(error):
+            raise
+        _say("out of memory; use fewer examples or features")
+        return 1
     return 0

@@ -4,16 +4,20 @@ import hashlib
 import http.client
 import os
 import urllib.request
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import scipy.sparse
 import torch
 from sklearn.datasets import load_breast_cancer
 from torch import Tensor
 from tqdm import tqdm
 
-from ._libsvm import read_libsvm
+from ._labels import Classes, Label
+from ._libsvm import Examples, read_libsvm
+from ._lines import label_of
 from ._results import replacing
 
 _SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
@@ -43,46 +47,80 @@ KNOWN = {
 }
 
 
-def load_binary(path_or_name: str | os.PathLike[str]) -> tuple[Tensor, Tensor]:
-    """The float64 features and ±1 labels of a two-class LIBSVM file; the larger label is +1.
+def load_binary(
+    path_or_name: str | os.PathLike[str],
+    *,
+    n_features: int | None = None,
+    zero_based: bool | Literal["auto"] = "auto",
+    classes: Sequence[Label] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The float64 features and ±1 labels of a two-class LIBSVM file.
 
-    Features are a sparse COO tensor if under a quarter of them are non-zero and there are over
-    1,024 columns or 2^26 entries, and dense otherwise. Indices may not exceed 2^24.
+    Of two numbers the larger is +1, and of two words the later in the alphabet. Features are a
+    sparse COO tensor if under a quarter of them are non-zero and there are over 1,024 columns or
+    2^26 entries, and dense otherwise. Indices may not exceed 2^24.
+
+    A test file may lack the first feature, the last, or one class. So give it the three keywords,
+    as they were for the training file.
 
     Args:
         path_or_name: A file, or one of `australian`, `australian_scale`, `ijcnn1`, `covtype` and
             `covtype_scale`. A name is looked up in `$TORCH_PROXAS_DATA`, then in
             `~/.cache/torch_proxas`, and else downloaded into the latter.
+        n_features: The number of columns; by default, as many as the largest index needs.
+        zero_based: Whether the first column has index 0, not 1; by default, if a 0 occurs.
+        classes: The label that becomes -1, and the one that becomes +1.
 
     Examples:
         >>> from pathlib import Path
-        >>> _ = Path("tiny.svm").write_text("2 1:0.5\\n1 2:3\\n")
-        >>> load_binary("tiny.svm")[1]
-        tensor([ 1., -1.], dtype=torch.float64)
+        >>> _ = Path("tiny.svm").write_text("yes 1:0.5\\nno 2:3\\n")
+        >>> features, labels = load_binary("tiny.svm", n_features=3)
+        >>> features.tolist(), labels.tolist()
+        ([[0.5, 0.0, 0.0], [0.0, 3.0, 0.0]], [1.0, -1.0])
     """
+    if n_features is not None and not (isinstance(n_features, int | np.integer) and n_features > 0):
+        raise ValueError(f"n_features must be a whole number of at least 1, got {n_features!r}")
+    if zero_based not in (True, False, "auto"):
+        raise ValueError(f'zero_based must be True, False or "auto", got {zero_based!r}')
+    file = find_examples(path_or_name, None if classes is None else _two(classes))
+    matrix = file.features(file.has_index_zero if zero_based == "auto" else zero_based, n_features)
+    return as_tensor(matrix, sparse=stays_sparse(matrix)), torch.from_numpy(file.signs)
+
+
+def _two(classes: Sequence[Label]) -> Classes:
+    labels = [label_of(str(label)) for label in classes]
+    if len(labels) != 2 or labels[0] == labels[1]:
+        raise ValueError(f"classes must be the negative and the positive label, got {classes!r}")
+    return labels[0], labels[1]
+
+
+def find_examples(path_or_name: str | os.PathLike[str], classes: Classes | None = None) -> Examples:
     path = Path(path_or_name).expanduser()
     if str(path_or_name) in KNOWN and not path.is_file():
-        matrix, labels = _read_known(KNOWN[str(path_or_name)])
-    elif path.is_dir() or not path.exists():
+        file = _read_known(KNOWN[str(path_or_name)])
+        return file if classes is None else file.relabelled(classes)
+    if path.is_dir() or not path.exists():
         raise FileNotFoundError(
             f"{path} is not a file; give a LIBSVM file or one of {', '.join(KNOWN)}"
         )
-    else:
-        matrix, labels = read_libsvm(path)
-    return _as_tensor(matrix), torch.from_numpy(labels)
+    return read_libsvm(path, classes)
 
 
-def breast_cancer() -> tuple[Tensor, Tensor]:
+def breast_cancer() -> Examples:
     """scikit-learn's copy of the Wisconsin breast-cancer data, standardised."""
     features, labels = load_breast_cancer(return_X_y=True)
     standard = (features - features.mean(axis=0)) / features.std(axis=0)
-    return torch.from_numpy(standard), torch.from_numpy(2.0 * labels - 1)
+    return Examples(scipy.sparse.csr_matrix(standard), 2.0 * labels - 1, ("malignant", "benign"))
 
 
-def _as_tensor(matrix: Any) -> Tensor:
+def stays_sparse(matrix: Any) -> bool:
     entries = matrix.shape[0] * matrix.shape[1]
-    small = matrix.shape[1] <= _DENSE_WIDTH and entries <= _DENSE_ENTRIES
-    if small or 4 * matrix.nnz >= entries:
+    is_small = matrix.shape[1] <= _DENSE_WIDTH and entries <= _DENSE_ENTRIES
+    return not is_small and 4 * matrix.nnz < entries
+
+
+def as_tensor(matrix: Any, *, sparse: bool) -> Tensor:
+    if not sparse:
         return torch.from_numpy(matrix.toarray())
     coo = matrix.tocoo()
     where = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
@@ -91,7 +129,7 @@ def _as_tensor(matrix: Any) -> Tensor:
     )
 
 
-def _read_known(known: _Known) -> tuple[Any, np.ndarray]:
+def _read_known(known: _Known) -> Examples:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_proxas"
     own = os.environ.get("TORCH_PROXAS_DATA")
     folders = [Path(own).expanduser(), cache] if own else [cache]
@@ -111,15 +149,15 @@ def _read_known(known: _Known) -> tuple[Any, np.ndarray]:
         ) from None
 
 
-def _read_checked(path: Path, known: _Known) -> tuple[Any, np.ndarray]:
-    matrix, labels = read_libsvm(path)
-    found = matrix.shape, int((labels > 0).sum())
+def _read_checked(path: Path, known: _Known) -> Examples:
+    file = read_libsvm(path)
+    found = file.features(file.has_index_zero).shape, int((file.signs > 0).sum())
     if found != (known.shape, known.positives):
         raise ValueError(
             f"{path} has shape {found[0]} and {found[1]} positive labels, not {known.shape} and "
             f"{known.positives}; it is truncated or other data: replace it, or pass it by its path"
         )
-    return matrix, labels
+    return file
 
 
 def _download(url: str, target: Path, known: _Known) -> None:

@@ -1,134 +1,145 @@
-"""Read LIBSVM text. scikit-learn parses; this module tidies its input and explains its errors."""
+"""Read a LIBSVM file. scikit-learn parses; what it cannot read is tidied or explained first."""
 
+import contextlib
 import io
-import math
 import re
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from sklearn.datasets import load_svmlight_file
 
+from ._labels import Classes, Labels
+from ._lines import FORM, MAX_INDEX, example_of, label_of, tokens_of
 from ._text import line_chunks
 
-MAX_INDEX = 2**24
-
 _PLAIN = b"0123456789.+-eE: \n"
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.A | re.I)
-_SEPARATOR = re.compile(r"[,;][,;\s]*(?=(\d+|qid):|$)")
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\ufeff": " ", "\x1a": " "})
-_FORM = "each line must read: label index:value index:value ..."
+_ARFF = re.compile(r"\s*@(relation|attribute)\s", re.I)
+
+_Block = tuple[Any, np.ndarray]
 
 
-def read_libsvm(path: Path) -> tuple[Any, np.ndarray]:
-    """A CSR matrix of features and labels ±1, the larger of the file's two labels as +1."""
+class Examples(NamedTuple):
+    # A CSR matrix, in which the file's index j is column j.
+    by_index: Any
+    signs: np.ndarray
+    classes: Classes
+
+    @property
+    def has_index_zero(self) -> bool:
+        return bool((self.by_index.indices == 0).any())
+
+    def relabelled(self, classes: Classes) -> "Examples":
+        return Examples(self.by_index, Labels(self.classes).signs(self.signs > 0, classes), classes)
+
+    def features(self, zero_based: bool, width: int | None = None) -> Any:
+        """The matrix whose first column is the first feature."""
+        matrix, base = self.by_index, int(not zero_based)
+        if base and self.has_index_zero:
+            raise ValueError("the file has an index 0; pass zero_based=True, as for its model")
+        own = max(matrix.shape[1] - base, 1)
+        if width is not None and own > width:
+            raise ValueError(
+                f"the file has index {own - 1 + base}, beyond n_features={width}; raise "
+                "n_features, and give the model zero weights for the new features"
+            )
+        parts = matrix.data, matrix.indices - base, matrix.indptr
+        return scipy.sparse.csr_matrix(parts, shape=(matrix.shape[0], width or own))
+
+
+def read_libsvm(path: Path, classes: Classes | None = None) -> Examples:
+    """Unless `classes` are given, the file must have exactly two labels."""
     try:
-        blocks, labels, line = [], [], 1
-        for lines in line_chunks(path):
-            block, block_labels = _parse_chunk(lines, line)
-            blocks.append(block)
-            labels.append(block_labels)
-            line += len(lines)
-        signs = _signs(np.concatenate([np.empty(0), *labels]))
-        return _stack(blocks), signs
+        labels = Labels(classes or ())
+        matrix, codes = _stack(_blocks(path, labels))
+        if matrix.nnz == 0:
+            raise ValueError(f"the file holds labels but no features; {FORM}")
+        classes = classes or labels.classes()
+        return Examples(matrix, labels.signs(codes, classes), classes)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _parse_chunk(lines: list[str], first_line: int) -> tuple[Any, np.ndarray]:
+def _blocks(path: Path, labels: Labels) -> list[_Block]:
+    blocks, line, opening = [], 1, None
+    for lines in line_chunks(path):
+        if line == 1:
+            if any(map(_ARFF.match, lines)):
+                raise ValueError(
+                    "this is an ARFF file; read it with scipy.io.arff.loadarff, and convert it "
+                    "with sklearn.datasets.dump_svmlight_file"
+                )
+            opening = _take_possible_heading(lines)
+        blocks.append(_parse(lines, line, labels))
+        line += len(lines)
+    if opening is not None:
+        number, text = opening
+        if _is_heading(tokens_of(text), labels, sum(len(codes) for _, codes in blocks)):
+            note = f"{path}: skipped line {number}, {text.strip()[:40]!r}, as a heading"
+            warnings.warn(note, stacklevel=4)
+        else:
+            blocks.insert(0, _parse([text], number, labels))
+    return blocks
+
+
+def _take_possible_heading(lines: list[str]) -> tuple[int, str] | None:
+    """The first line that is not blank, if it has no features. The rest will tell what it is."""
+    for position, line in enumerate(lines):
+        with _at_line(position + 1, line):
+            tokens = tokens_of(line)
+        if any(re.match(r"\+?\d+:", token) for token in tokens):
+            return None
+        if tokens:
+            lines[position] = "\n"
+            return position + 1, line
+    return None
+
+
+def _is_heading(tokens: list[str], labels: Labels, rows: int) -> bool:
+    """Words, or the number of rows; and no example of a known class."""
+    first = label_of(re.split("[,;]", tokens[0])[0])
+    has_words = any(isinstance(label_of(part), str) for part in re.split("[,; ]", " ".join(tokens)))
+    is_example = first in labels or (len(tokens) == 1 and len(labels) < 2)
+    return rows > 0 and not is_example and (has_words or first == rows)
+
+
+def _parse(lines: list[str], first_line: int, labels: Labels) -> _Block:
     data = "".join(lines).encode()
     if not data.translate(None, _PLAIN):
         try:
-            block, labels = load_svmlight_file(io.BytesIO(data), zero_based=True)
+            block, numbers = load_svmlight_file(io.BytesIO(data), zero_based=True)
         except (ValueError, OverflowError):
             pass  # The slow path below finds the line.
         else:
-            finite = np.isfinite(block.data).all() and np.isfinite(labels).all()
+            finite = np.isfinite(block.data).all() and np.isfinite(numbers).all()
             if finite and block.shape[1] <= MAX_INDEX + 1:
-                return block, labels
+                return block, labels.codes(numbers)
     tidy = []
     for number, line in enumerate(lines, first_line):
-        try:
-            tidy.append(_tidy(line))
-        except ValueError as error:
-            cut = "" if line.endswith("\n") else "; the file ends in mid-line and may be truncated"
-            raise ValueError(f"line {number}: {error}{cut}") from None
+        with _at_line(number, line):
+            if tokens := tokens_of(line):
+                label, features = example_of(tokens)
+                tidy.append(f"{labels.code(label, number)} {features}")
     return load_svmlight_file(io.BytesIO("\n".join(tidy).encode()), zero_based=True)
 
 
-def _tidy(line: str) -> str:
-    """The line as scikit-learn wants it, or an error that says what is wrong with it."""
-    line = re.sub(r"\s*:\s*", ":", line.partition("#")[0].translate(_LOOKALIKES)).strip()
-    if "\0" in line:
-        raise ValueError("this is binary data, not LIBSVM text; unpack or export it first")
-    tokens = _SEPARATOR.sub(" ", line).split()
-    if not tokens:
-        return ""
-    label, *pairs = tokens
-    if ":" not in line and len(re.split(r"[,;\s]+", " ".join(tokens))) > 1:
-        raise ValueError(
-            "this looks like CSV or a table, with no index:value pairs; "
-            "convert it with sklearn.datasets.dump_svmlight_file"
-        )
-    if re.fullmatch(r"[-+]?\d+(,[-+]?\d+)+", label):
-        raise ValueError(
-            f"the label {label!r} is a multilabel list or has a decimal comma; "
-            "give each example one of two labels"
-        )
-    if ":" in label:
-        raise ValueError(f"the label is missing; {_FORM}")
-    _check_number("label", label)
-    features: dict[int, str] = {}
-    for pair in pairs:
-        index, colon, value = pair.partition(":")
-        if index == "qid":
-            continue
-        if not (colon and re.fullmatch(r"\+?[0-9]+", index)):
-            raise ValueError(f"cannot read {pair[:40]!r}; {_FORM}")
-        if len(index) > 20 or int(index) > MAX_INDEX:
-            raise ValueError(
-                f"feature index {index[:24]} is past the limit of {MAX_INDEX:,}; "
-                "renumber or hash the features"
-            )
-        if int(index) in features:
-            raise ValueError(f"feature {index} appears twice; keep one value")
-        _check_number(f"value of feature {index}", value)
-        features[int(index)] = value
-    return " ".join([label, *(f"{index}:{features[index]}" for index in sorted(features))])
+@contextlib.contextmanager
+def _at_line(number: int, line: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        cut = "" if line.endswith("\n") else "; the file ends in mid-line and may be truncated"
+        raise ValueError(f"line {number}: {error}{cut}") from None
 
 
-def _check_number(role: str, text: str) -> None:
-    if not _NUMBER.fullmatch(text):
-        fix = "use a decimal point and no commas" if "," in text else _FORM
-        raise ValueError(f"the {role}, {text[:40]!r}, is not a number; {fix}")
-    if not math.isfinite(float(text)):
-        raise ValueError(f"the {role}, {text[:40]!r}, is not finite; replace or remove it")
-
-
-def _signs(labels: np.ndarray) -> np.ndarray:
-    values = np.unique(labels)
-    if values.size == 0:
-        raise ValueError(f"the file holds no examples; {_FORM}")
-    if values.size == 1:
-        raise ValueError(f"every label is {values[0]:g}; a binary task needs two classes")
-    if values.size > 2:
-        shown = ", ".join(f"{value:g}" for value in values[:5]) + ", ..." * (values.size > 5)
-        raise ValueError(
-            f"multiclass or regression data, with {values.size} labels ({shown}); "
-            "relabel it to two classes"
-        )
-    return np.where(labels == values[1], 1.0, -1.0)
-
-
-def _stack(blocks: list[Any]) -> Any:
-    width = max(block.shape[1] for block in blocks)
-    for block in blocks:
-        block.resize(block.shape[0], width)
-    features = scipy.sparse.vstack(blocks, format="csr")
-    if features.nnz == 0:
-        raise ValueError(f"the file holds labels but no features; {_FORM}")
-    if features.indices.min() == 0:
-        return features
-    parts = features.data, features.indices - 1, features.indptr
-    return scipy.sparse.csr_matrix(parts, shape=(features.shape[0], width - 1))
+def _stack(blocks: list[_Block]) -> _Block:
+    if not any(len(codes) for _, codes in blocks):
+        raise ValueError(f"the file holds no examples; {FORM}")
+    matrices, codes = zip(*blocks, strict=True)
+    width = max(matrix.shape[1] for matrix in matrices)
+    for matrix in matrices:
+        matrix.resize(matrix.shape[0], width)
+    return scipy.sparse.vstack(matrices, format="csr"), np.concatenate(codes)

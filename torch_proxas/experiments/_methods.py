@@ -1,5 +1,7 @@
 """Train the linear classifier with our optimizers and samplers."""
 
+import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +15,7 @@ from ._problem import Problem
 from ._trace import Trace
 
 OPTIMIZERS = {"SGD": px.ProxSGD_AS, "SARAH": px.ProxSARAH_AS, "SPIDER": px.ProxSPIDER_AS}
-_FULL_BATCH = 1 << 13
+_FULL_BATCH, _LEAST_INNER_STEPS = 1 << 13, 10
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Proximal:
     def __call__(self, trace: Trace, seed: int, lr: float) -> np.ndarray:
         problem = trace.problem
         model = _Model(trace)
-        optimizer: Any = OPTIMIZERS[self.optimizer]([model.x], lr, problem.penalty)
+        optimizer: Any = OPTIMIZERS[self.optimizer](model.groups, lr)
         recursive = self.optimizer != "SGD"
         scores = problem.smoothness if recursive else problem.gradient_bounds
         sampler = self._sampler(problem, scores, self.batch_size, self.inner_steps, 2 * seed)
@@ -68,13 +70,58 @@ class Proximal:
         return px.ReshuffleSampler(scores, size, smoothing=0.5, labels=problem.labels, **options)
 
 
+@dataclass(frozen=True)
+class SelfTuned:
+    """SARAH with lr="auto", on reshuffled batches that follow each example's curvature."""
+
+    batch_size: int
+    name: str = "SARAH self-tuned"
+    self_tuned: bool = True
+
+    def __call__(self, trace: Trace, seed: int, lr: float) -> np.ndarray:
+        """`lr` is a factor on the steps that it finds."""
+        n, size, model = trace.problem.n, self.batch_size, _Model(trace)
+        optimizer = px.ProxSARAH_AS(model.groups, "auto")
+        for group in optimizer.param_groups:
+            group["lr"] = lr
+        steps = max(math.ceil(n / size / 2), _LEAST_INNER_STEPS)
+        sampler = px.ReshuffleSampler(torch.ones(n), size, steps=steps, seed=seed)
+        everything, logits = px.FullSampler(n, _FULL_BATCH), np.empty(n)
+
+        def backward(batch: Any) -> float:
+            model.backward(batch)
+            _, labels, draw = batch
+            logits[draw.indices.numpy()] = model.logits
+            return trace.problem.losses(model.logits, labels) @ draw.weights.numpy()
+
+        optimizer.anchor(backward, model.batches(everything))
+        # Only an anchor can tell whether the last steps did harm, so one is always kept in hand.
+        cost = 2 * size + (n if trace.affords(2 * size + n) else 0)
+        while trace.affords(cost):
+            metric = torch.cat([optimizer.step_sizes(p) for p in model.params])
+            scores = px.curvature_scores(trace.problem.inputs, torch.from_numpy(logits), metric)
+            sampler.update_scores(torch.arange(n), scores.nan_to_num())
+            for batch in model.batches(sampler):
+                optimizer.step(functools.partial(backward, batch))
+                trace.stepped(lambda: model.weights)
+                if not trace.affords(cost):
+                    break
+            if trace.affords(n):
+                optimizer.anchor(backward, model.batches(everything))
+        return model.weights
+
+
 class _Model:
     """The weights, with the closed-form gradient as the optimizer's closure."""
 
     def __init__(self, trace: Trace) -> None:
-        self._trace = trace
-        self.x = torch.tensor(trace.problem.start, requires_grad=True)
-        self.weights = self.x.detach().numpy()
+        problem = trace.problem
+        self._trace, self.weights = trace, problem.start.copy()
+        self._parts = [slice(problem.penalised)]
+        self._parts += [slice(-1, None)] * (problem.penalised < len(self.weights))
+        self.params = [torch.from_numpy(self.weights[p]).requires_grad_() for p in self._parts]
+        self.groups: list[dict[str, Any]] = [{"params": [p]} for p in self.params]
+        self.groups[0]["prox"] = problem.penalty
 
     def batches(self, sampler: px.Sampler) -> Iterator[Any]:
         problem = self._trace.problem
@@ -83,8 +130,11 @@ class _Model:
 
     def backward(self, batch: Any) -> None:
         features, labels, draw = batch
-        self._slopes = self._trace.slopes(features, labels, self.weights)
-        self.x.grad = torch.from_numpy((self._slopes * draw.weights.numpy()) @ features)
+        self.logits = self._trace.logits(features, self.weights)
+        self._slopes = self._trace.problem.slopes(self.logits, labels)
+        gradient = (self._slopes * draw.weights.numpy()) @ features
+        for p, part in zip(self.params, self._parts, strict=True):
+            p.grad = torch.from_numpy(gradient[part])
 
     def report_gradient_norms(self, sampler: Any, draw: px.Draw) -> None:
         """The last gradients' norms come free: |slope_i| · ‖a_i‖."""

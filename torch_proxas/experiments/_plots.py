@@ -18,18 +18,24 @@ _COLOURS = {
     "SPIDER": "#009E73",
     "SGD shuffled": "#000000",
     "SGD reshuffled": "#CC79A7",
+    "SARAH self-tuned": "#E69F00",
     "VRSGD": "#000000",
     "SSDC-VR": "#CC79A7",
 }
 _AXES = {"evaluations": "gradient evaluations", "iterations": "iterations"}
+_RESOLUTION = 1e-12
 
 
-def floor(methods: list[dict[str, Any]]) -> float:
-    """F*: the lowest objective seen, less a ten-thousandth of its distance from the start."""
+def floor(panel: dict[str, Any]) -> float:
+    """F*: where the reference run ended. If that is missing or not the lowest objective seen, F*
+    is the lowest, less a ten-thousandth of its distance from the start."""
+    methods, reference = panel["methods"], panel.get("reference_objective")
     curves = [run["curve"]["objective"] for method in methods for run in method["runs"]]
+    if reference is not None and reference < min(map(min, curves)) + _RESOLUTION / 2:
+        return reference - _RESOLUTION
     searched = [value for method in methods for value in method["search"] if value is not None]
     lowest = min([*map(min, curves), *searched])
-    return lowest - max(1e-4 * (curves[0][0] - lowest), 1e-12)
+    return lowest - max(1e-4 * (curves[0][0] - lowest), _RESOLUTION)
 
 
 def save_curves(path: Path, panels: list[dict[str, Any]], x: str, columns: int = 1) -> None:
@@ -39,7 +45,7 @@ def save_curves(path: Path, panels: list[dict[str, Any]], x: str, columns: int =
     figure = Figure(figsize=size, layout="constrained")
     for number, panel in enumerate(panels, 1):
         axes = figure.add_subplot(rows, columns, number)
-        best = floor(panel["methods"])
+        best = floor(panel)
         for method in panel["methods"]:
             _draw(axes, method, x, best)
         axes.set_title(panel["title"], fontsize=11, parse_math=False, wrap=False)

@@ -16,8 +16,8 @@ from ._plots import save_curves
 from ._problem import PENALTIES, Problem
 from ._protocol import LAMBDAS, TASKS, VARIANTS, starting_point, studies
 from ._results import load_results, prepare_folder, save_results, save_text
-from ._study import run_studies
-from ._tables import method_table
+from ._tables import method_table, summary_table
+from ._workers import run_studies
 
 _CAVEAT = (
     "Medians over seeds; range is the spread of the objective; accuracy is on the training data.\n"
@@ -32,7 +32,7 @@ def reproduce(args: Namespace) -> None:
     panels = [panel for name in dict.fromkeys(wanted) for panel in _panels(name, args)]
     for axis in ("evaluations", "iterations"):
         save_curves(args.out / f"{axis}.png", panels, axis, columns=len(TASKS))
-    report = "\n\n".join([_CAVEAT, *map(_section, panels)]) + "\n"
+    report = "\n\n".join([_CAVEAT, summary_table(panels), *map(_section, panels)]) + "\n"
     save_text(args.out / "tables.md", report)
     save_results(args.out / "results.json", {"quick": args.quick, "panels": panels})
     print(f"{report}\nWrote results.json, tables.md and two figures to {args.out}")

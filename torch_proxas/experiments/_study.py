@@ -3,10 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import multiprocessing
-import os
-import signal
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +17,6 @@ from ._trace import Trace
 # Reported seeds count from 0, so the search never sees their batches.
 _SEARCH_SEED = 1_000_000
 _CURVE_POINTS, _SEARCH_POINTS = 30, 2
-_WORKERS = 2
 
 
 @dataclass(frozen=True)
@@ -37,27 +32,29 @@ class Study:
 
     def run(self, problem: Problem) -> dict[str, Any]:
         """The search, the chosen settings, one record per seed and the best seed's weights."""
-        with _plain_float64():
-            trials = [self._once(problem, _SEARCH_SEED, s, _SEARCH_POINTS)[0] for s in self.grid]
-            chosen = self.grid[int(np.argmin([objective_or_inf(run) for run in trials]))]
-            runs = [self._once(problem, seed, chosen, _CURVE_POINTS) for seed in range(self.seeds)]
+        trials = [self.trial(problem, settings) for settings in self.grid]
+        chosen = self.grid[int(np.argmin([objective_or_inf(run) for run in trials]))]
+        runs = [self._once(problem, seed, chosen, _CURVE_POINTS) for seed in range(self.seeds)]
         best, x = min(runs, key=lambda pair: objective_or_inf(pair[0]))
-        support = np.flatnonzero(x)
-        weights = {"indices": support.tolist(), "values": x[support].tolist()}
         return {
             **self.describe(),
             "search": [run["objective"] for run in trials],
             "chosen": chosen,
             "runs": [run for run, _ in runs],
-            "weights": None if best["diverged"] else weights,
+            "weights": None if best["diverged"] else problem.stored(x),
         }
+
+    def trial(self, problem: Problem, settings: dict[str, float]) -> dict[str, Any]:
+        """One run, on a seed that is not reported."""
+        return self._once(problem, _SEARCH_SEED, settings, _SEARCH_POINTS)[0]
 
     def _once(
         self, problem: Problem, seed: int, settings: dict[str, float], points: int
     ) -> tuple[dict[str, Any], np.ndarray]:
-        trace = Trace(problem, self.budget, points)
-        x = self.method(trace, seed, **settings)
-        return {"seed": seed, **trace.finish(x)}, x
+        with _plain_float64():
+            trace = Trace(problem, self.budget, points)
+            x = self.method(trace, seed, **settings)
+            return {"seed": seed, **trace.finish(x)}, x
 
 
 def objective_or_inf(run: dict[str, Any]) -> float:
@@ -76,28 +73,3 @@ def _plain_float64() -> Iterator[None]:
     finally:
         torch.set_default_dtype(dtype)
         torch.set_num_threads(threads)
-
-
-def run_studies(problem: Problem, studies: list[Study]) -> Iterator[dict[str, Any]]:
-    """Results as they finish. Forked workers share the data; elsewhere, one process runs all."""
-    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2 or len(studies) < 2:
-        yield from (study.run(problem) for study in studies)
-        return
-    # The first optimizer loads much of torch; made here, the workers share that memory.
-    torch.optim.SGD([torch.zeros(1)])
-    with multiprocessing.get_context("fork").Pool(_WORKERS, _start_worker, (problem,)) as pool:
-        yield from pool.imap_unordered(_run_in_worker, studies)
-
-
-_worker_problem: Problem
-
-
-def _start_worker(problem: Problem) -> None:
-    global _worker_problem
-    _worker_problem = problem
-    # The parent reports an interrupt and stops the workers.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def _run_in_worker(study: Study) -> dict[str, Any]:
-    return study.run(_worker_problem)

@@ -1,4 +1,4 @@
-"""Open a text file however it was compressed and encoded."""
+"""Users' text: read however it was compressed and encoded, and shown as plain text."""
 
 import bz2
 import codecs
@@ -40,7 +40,7 @@ def line_chunks(path: Path) -> Iterator[list[str]]:
         raw = stack.enter_context(path.open("rb"))
         try:
             stream = _unpacked(raw, stack)
-            # Data is ASCII. Other bytes are harmless in comments, and reported anywhere else.
+            # Bytes of another encoding are harmless in comments, and reported anywhere else.
             text = io.TextIOWrapper(stream, _encoding(stream.peek(4)[:4]), errors="replace")
             while lines := text.readlines(_CHUNK):
                 yield lines
@@ -71,3 +71,8 @@ def _encoding(head: bytes) -> str:
         if head.startswith(mark):
             return name
     return _ZERO_PATTERNS.get("".join("x" if byte else "0" for byte in head), "utf-8-sig")
+
+
+def printable(text: str) -> str:
+    """Safe for a terminal."""
+    return "".join(character if character.isprintable() else "?" for character in text)

@@ -13,7 +13,7 @@ _DIVERGED_RATIO, _DIVERGED_WEIGHT = 10, 1e100
 
 
 class Trace:
-    """Every gradient goes through `slopes`, so the count is of evaluations really made."""
+    """Every gradient goes through `logits`, so the count is of evaluations really made."""
 
     def __init__(self, problem: Problem, budget: float, points: int) -> None:
         self.problem = problem
@@ -25,8 +25,11 @@ class Trace:
         self._record(problem.start)
 
     def slopes(self, features: Any, labels: np.ndarray, x: np.ndarray) -> np.ndarray:
-        self._evaluations += len(labels)
-        return self.problem.slopes(features, labels, x)
+        return self.problem.slopes(self.logits(features, x), labels)
+
+    def logits(self, features: Any, x: np.ndarray) -> np.ndarray:
+        self._evaluations += features.shape[0]
+        return features @ x
 
     def affords(self, evaluations: float) -> bool:
         """Whether the run is alive and has this many evaluations left."""
@@ -42,28 +45,29 @@ class Trace:
     def finish(self, x: np.ndarray) -> dict[str, Any]:
         if not self._diverged:
             if self._iterations and self._curve["iterations"][-1] == self._iterations:
-                # A baseline may end on an average of iterates, not on the last one.
+                # A method may end on an average of iterates, or on an earlier one.
                 for values in self._curve.values():
                     values.pop()
             self._record(x)
+        seconds = time.perf_counter() - self._started - self._unclocked
         objectives = self._curve["objective"]
         diverged = self._diverged or objectives[-1] > _DIVERGED_RATIO * objectives[0]
         final = {
             "objective": objectives[-1],
-            "nonzeros": int(np.count_nonzero(x)),
-            "accuracy": self._accuracy,
+            "nonzeros": int(np.count_nonzero(x[: self.problem.penalised])),
+            **self.problem.accuracies(x),
         }
         return {
             "diverged": diverged,
             **(dict.fromkeys(final) if diverged else final),
             "evaluations": self._evaluations,
-            "seconds": time.perf_counter() - self._started - self._unclocked,
+            "seconds": seconds,
             "curve": self._curve,
         }
 
     def _record(self, x: np.ndarray) -> None:
         began = time.perf_counter()
-        objective, self._accuracy = self.problem.measure(x)
+        objective = self.problem.objective(x)
         if math.isfinite(objective) and np.abs(x).max() < _DIVERGED_WEIGHT:
             self._curve["evaluations"].append(self._evaluations)
             self._curve["iterations"].append(self._iterations)

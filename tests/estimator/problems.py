@@ -1,0 +1,9 @@
+import numpy as np
+
+
+def examples(n=300, width=8, classes=2, seed=0):
+    """Correlated features, of which the first three decide the noisy labels."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, width)) + 0.7 * rng.normal(size=(n, 1))
+    truth = np.array([[0, 0, 0], [2, -2, 1.5], [-1.5, 0, 2]])[:classes]
+    return x, (x[:, :3] @ truth.T + rng.gumbel(size=(n, classes))).argmax(axis=1)

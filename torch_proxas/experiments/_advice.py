@@ -1,0 +1,41 @@
+"""What went wrong in a comparison, and which flag would mend it."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from statistics import median
+from typing import Any
+
+Record = dict[str, Any]
+
+
+def warnings_for(methods: list[Record], majority: Record, args: Namespace) -> Iterator[str]:
+    """Each is about the methods that have a fault on most of their seeds."""
+
+    def those(has_fault: Callable[[Record], bool]) -> str:
+        names = [m["name"] for m in methods if median(map(has_fault, m["runs"])) >= 0.5]
+        return "every method" if len(names) == len(methods) else ", ".join(names)
+
+    def has_risen(run: Record) -> bool:
+        return run["diverged"] or run["objective"] > run["curve"]["objective"][0]
+
+    def is_trivial(run: Record) -> bool:
+        return not run["diverged"] and any(run[key] <= share for key, share in majority.items())
+
+    scaling = ["--standardize"] * (args.data is not None and not args.standardize)
+    if names := those(has_risen):
+        step = "a larger --batch-size" if args.lr is None else "a smaller --lr, or none"
+        yield _advice(f"{names} ended above the objective at the start", [step, *scaling])
+    if names := those(lambda run: run["nonzeros"] == 0):
+        remedies = ["a smaller --lambda", *scaling]
+        if args.penalty in ("l0", "lhalf"):
+            remedies.append("--penalty l1 or mcp, which leave zero more easily")
+        yield _advice(f"{names} ended with all weights zero", remedies)
+    if names := those(is_trivial):
+        remedies = ["--loss logistic"] * (args.loss == "paper") + scaling
+        remedies += ["--intercept"] * (not args.intercept)
+        fault = f"{names} did not beat always predicting the majority class"
+        yield _advice(fault, remedies or ["a smaller --lambda", "a larger --budget"])
+
+
+def _advice(fault: str, remedies: list[str]) -> str:
+    return f"{fault}. Try {'; '.join(remedies)}."

@@ -1,0 +1,123 @@
+"""Train the classifier with our optimizers."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..optim import ProxSARAH_AS, ProxSGD_AS, Ramp
+from ..prox import Penalty, Sparsity
+from ..sampling import ReshuffleSampler
+from ..theory import stationarity
+from ._problem import Problem, chances, losses
+
+# A step's fixed cost is that of a batch with about this many entries.
+_BATCH_ENTRIES, _LEAST_BATCH, _LEAST_STEPS = 1 << 16, 64, 25
+_RAMP_SHARE = 0.6
+# In a distributed job too, a sampler serves this process alone.
+ALONE: dict[str, Any] = {"rank": 0, "world_size": 1}
+
+
+class Fit(NamedTuple):
+    weights: np.ndarray
+    # The distance from stationarity, and the inner loops that were taken.
+    distance: float
+    loops: int
+
+
+class _Model:
+    """The weights as parameters, and the closed-form gradient as their closure."""
+
+    def __init__(self, problem: Problem, start: np.ndarray, penalty: Penalty) -> None:
+        self.problem, self.penalty = problem, penalty
+        self.coefficients, self.intercepts = self.params = [
+            torch.tensor(part, device="cpu", requires_grad=True) for part in np.hsplit(start, [-1])
+        ]
+        self.groups: list[dict[str, Any]] = [
+            {"params": [self.coefficients], "prox": penalty},
+            {"params": [self.intercepts]},
+        ]
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.hstack([p.detach().numpy() for p in self.params])
+
+    def backward(self, batch: Problem) -> float:
+        logits = batch.logits(self.weights)
+        self.chances = chances(logits)
+        self.gradient = batch.sums(
+            (self.chances - batch.targets) * (batch.shares / batch.n)[:, None]
+        )
+        for p, part in zip(self.params, np.hsplit(self.gradient, [-1]), strict=True):
+            p.grad = torch.from_numpy(np.ascontiguousarray(part))
+        return losses(logits, batch.targets) @ batch.shares / batch.n
+
+    def distance(self) -> float:
+        """From stationarity, at the point of the last gradient."""
+        slope = torch.from_numpy(self.gradient[:, :-1])
+        own = stationarity(self.coefficients, slope, self.penalty)
+        return math.hypot(own, *self.gradient[:, -1])
+
+
+def _batch_size(problem: Problem) -> int:
+    size = _BATCH_ENTRIES * problem.n / max(problem.data.size, 1) / problem.shape[0]
+    return max(min(max(round(size), _LEAST_BATCH), problem.n // 2), 2)
+
+
+def descend(
+    problem: Problem, penalty: Penalty, start: np.ndarray, tol: float, loops: int, seed: int
+) -> Fit:
+    """Self-tuned SARAH, until an anchor is within `tol` of stationarity."""
+    model, size = _Model(problem, start, penalty), _batch_size(problem)
+    # A module that is not wrapped says that this process works alone, in any job.
+    optimizer = ProxSARAH_AS(model.groups, "auto", module=torch.nn.Module())
+    steps = max(problem.n // (2 * size), _LEAST_STEPS)
+    sampler = ReshuffleSampler(np.ones(problem.n), size, steps=steps, seed=seed, **ALONE)
+    for loop in range(loops + 1):
+        before = model.weights
+        optimizer.anchor(lambda _: model.backward(problem), [np.empty(1)])
+        if not np.array_equal(before, model.weights):
+            model.backward(problem)
+        # Zero is stationary under some penalties, whatever the data.
+        if loop == loops or (model.distance() <= tol and (loop > 1 or start.any())):
+            break
+        step_sizes = np.hstack([optimizer.step_sizes(p).numpy() for p in model.params])
+        curvatures = model.chances * (1 - model.chances) * problem.squared_norms(step_sizes)
+        sampler.update_scores(np.arange(problem.n), curvatures.sum(axis=1) * problem.shares)
+        for step, indices in enumerate(sampler):
+            if not step:
+                probabilities = sampler.probabilities.numpy()
+            batch = problem.drawn(np.array(indices), probabilities)
+            optimizer.step(functools.partial(model.backward, batch))
+    return Fit(model.weights, model.distance(), loop)
+
+
+def select(problem: Problem, nonzeros: int, steps: int, seed: int) -> np.ndarray:
+    """Weights with so many non-zeros: soft latent top-k, brought in by a ramp."""
+    penalty = Sparsity(1 - nonzeros / math.prod(problem.shape), softness=0.5)
+    model, size = _Model(problem, problem.zeros(), penalty), _batch_size(problem)
+    sampler = ReshuffleSampler(np.ones(problem.n), size, steps=steps, seed=seed, **ALONE)
+    lr, probabilities = 1 / _smoothness(problem, size, seed), sampler.probabilities.numpy()
+    model.groups[0]["latent"] = True
+    optimizer = ProxSGD_AS(model.groups, lr, momentum=0.9)
+    ramp = Ramp(optimizer, round(_RAMP_SHARE * steps))
+    for step, indices in enumerate(sampler):
+        for group in optimizer.param_groups:
+            group["lr"] = lr * (1 - step / steps)
+        model.backward(problem.drawn(np.array(indices), probabilities))
+        optimizer.step()
+        ramp.step()
+    return model.weights
+
+
+def _smoothness(problem: Problem, size: int, seed: int) -> float:
+    """Of one batch's loss at most, by power iteration."""
+    rng = np.random.default_rng(seed)
+    batch = problem.rows(rng.choice(problem.n, size, replace=False))
+    direction, length = rng.normal(size=(1, problem.shape[1] + 1)), 0.0
+    for _ in range(10):
+        direction = batch.sums(batch.logits(direction) * batch.shares[:, None] / size)
+        direction /= (length := float(np.linalg.norm(direction))) or 1
+    return max(length, 1) / 4
