@@ -8,7 +8,7 @@ from typing import Any
 from ._checks import check_stamp, integer, require, stamp
 from .optim._hook import handles_of, prox_groups
 from .optim._ramp import groups_to_ramp, shortfall, warn_of_early_best, warn_of_early_end
-from .optim._recursive import RecursiveOptimizer
+from .optim._recursive_base import RecursiveOptimizer
 from .sampling import Sampler
 
 require("lightning", "lightning")

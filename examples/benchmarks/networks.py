@@ -35,6 +35,9 @@ def our_optimizer(params: Any, run: Run, **options: Any) -> torch.optim.Optimize
     if "damping" not in run:
         return px.ProxSGD_AS(params, **sgd_options(run), **options)
     kind = px.ProxSPIDER_AS if "anchor_size" in run else px.ProxSARAH_AS
+    if run.get("self_tuned"):
+        options = {**sgd_options(run), "lr": "auto", "momentum": 0}
+        return kind(params, damping=run["damping"], **options)
     return kind(params, damping=run["damping"], **sgd_options(run), **options)
 
 
@@ -81,14 +84,16 @@ def fit(run: Run, method: Method) -> tuple[nn.Module, Run]:
     )
     loader, anchor_loader = px.weighted_loader(train, sampler), px.weighted_loader(train, anchors)
 
-    def backward(batch: Any) -> None:
+    def backward(batch: Any) -> torch.Tensor:
         (x, y), draw = batch
         with torch.autocast("cpu", torch.bfloat16, enabled=run["autocast"]):
             logits = model(x)
-        draw.mean(F.cross_entropy(logits.float(), y, reduction="none")).backward()
+        loss = draw.mean(F.cross_entropy(logits.float(), y, reduction="none"))
+        loss.backward()
         if adaptive:
             # A diverged run goes on to its end, and is reported by its accuracy.
             sampler.update_scores(draw.indices, px.logit_scores(logits, y).nan_to_num())
+        return loss
 
     for loop in range(loops):
         if anchor:

@@ -15,9 +15,12 @@ SAMPLERS = {
     "adaptive, 8 epochs": ({"passes": 8, "adaptive": True, "refreshes": 4}, grid(lr=RATES)),
     "adaptive, 12 epochs": ({"passes": 12, "adaptive": True, "refreshes": 4}, grid(lr=RATES)),
 }
-# All get nine settings. The paper's undamped methods diverge with momentum.
+# All with a numeric lr get nine settings. The paper's undamped methods diverge with momentum.
 SHAPES = grid(lr=(0.025, 0.05, 0.1), batch=(64, 128, 256))
 SPIDER = {"anchors": 8, "anchor_size": 1024}
+# Here lr is a factor on the steps that the optimizer finds.
+SELF_TUNED = {"self_tuned": True, "lr": 1}
+TUNED_SHAPES = grid(damping=(0.3, 1), batch=(128, 256))
 OPTIMIZERS = {
     "SGD with momentum": ({}, SHAPES),
     "SARAH, the paper's": ({"anchors": 3, "damping": 1, "momentum": 0}, SHAPES),
@@ -29,6 +32,8 @@ OPTIMIZERS = {
     "SPIDER, damping 0.3": ({**SPIDER, "damping": 0.3}, SHAPES),
     "SPIDER, damping 0.3, adaptive": ({**SPIDER, "damping": 0.3, "adaptive": True}, SHAPES),
     "SPIDER, damping 0.7": ({**SPIDER, "damping": 0.7}, SHAPES),
+    "SARAH, self-tuned": ({**SELF_TUNED, "anchors": 3}, TUNED_SHAPES),
+    "SPIDER, self-tuned": ({**SELF_TUNED, **SPIDER}, TUNED_SHAPES),
 }
 
 

@@ -18,8 +18,8 @@ from ._group import ProxGroup
 from ._sums import summed
 
 # No noise counts as less than this share of the geometric mean, as a rare feature may not have
-# shown yet. After so many inner loops it has, and the floor halves with each further one.
-_FLOOR, _LOOPS_AT_FLOOR, _LEAST_FLOOR = 0.3, 8, 1e-20
+# shown yet. After so many inner loops it has, and the floor falls with each further one.
+_FLOOR, _LOOPS_AT_FLOOR, _FLOOR_DECAY, _LEAST_FLOOR = 0.3, 8, 0.1, 1e-20
 # What is left of the noise when a new metric has been made from it.
 _MEMORY = 0.5
 
@@ -85,7 +85,7 @@ def renew_metric_(groups: list[MetricGroup], loops: int) -> None:
     )
     logs, count = summed(_logs, noises)
     typical = math.exp(logs / count) if count else 0.0
-    floor = max(_FLOOR * 0.5 ** max(loops - _LOOPS_AT_FLOOR, 0), _LEAST_FLOOR)
+    floor = max(_FLOOR * _FLOOR_DECAY ** max(loops - _LOOPS_AT_FLOOR, 0), _LEAST_FLOOR)
     for pack in packs_of(noises, scales):
         noise = pack.read(0).nan_to_num_(0, posinf=0)
         relative = noise / typical if typical else torch.ones_like(noise)

@@ -210,13 +210,8 @@ class Tuner:
 
     def _start_from(self, loss: float, objective: float, drift: float = 0.0) -> None:
         now = self._now
-        now.loss, now.objective, now.drift, now.lowest, now.brake = (
-            loss,
-            objective,
-            drift,
-            math.inf,
-            1.0,
-        )
+        now.loss, now.objective, now.drift = loss, objective, drift
+        now.lowest, now.brake = math.inf, 1.0
 
     def _step_that_gains(self, share: float, loss: float) -> float:
         def terms(estimate: Tensor, x: Tensor, scale: Tensor) -> list[Tensor]:
