@@ -113,11 +113,11 @@ def test_unused_columns_cost_nothing(compare, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "fault", "remedy"),
     [
-        (["--lr", "1"], "every method did not beat always predicting", "--loss logistic"),
-        ([*LASSO, "--lr", "100"], "above the objective at the start", "smaller --lr"),
+        (["--lr", "1"], "predicting the majority class: all", "--loss logistic"),
+        ([*LASSO, "--lr", "100"], "above the starting objective", "smaller --lr"),
         (
             [*LASSO, "--lr", "0.1", "--lambda", "9"],
-            "every method ended with all",
+            "all weights zero: all",
             "smaller --lambda",
         ),
     ],

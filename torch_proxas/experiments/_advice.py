@@ -13,7 +13,7 @@ def warnings_for(methods: list[Record], majority: Record, args: Namespace) -> It
 
     def those(has_fault: Callable[[Record], bool]) -> str:
         names = [m["name"] for m in methods if median(map(has_fault, m["runs"])) >= 0.5]
-        return "every method" if len(names) == len(methods) else ", ".join(names)
+        return "all" if len(names) == len(methods) else ", ".join(names)
 
     def has_risen(run: Record) -> bool:
         return run["diverged"] or run["objective"] > run["curve"]["objective"][0]
@@ -23,19 +23,19 @@ def warnings_for(methods: list[Record], majority: Record, args: Namespace) -> It
 
     scaling = ["--standardize"] * (args.data is not None and not args.standardize)
     if names := those(has_risen):
-        step = "a larger --batch-size" if args.lr is None else "a smaller --lr, or none"
-        yield _advice(f"{names} ended above the objective at the start", [step, *scaling])
+        step = "a larger --batch-size" if args.lr is None else "a smaller --lr or none"
+        yield _advice("ended above the starting objective", names, [step, *scaling])
     if names := those(lambda run: run["nonzeros"] == 0):
         remedies = ["a smaller --lambda", *scaling]
         if args.penalty in ("l0", "lhalf"):
-            remedies.append("--penalty l1 or mcp, which leave zero more easily")
-        yield _advice(f"{names} ended with all weights zero", remedies)
+            remedies.append("--penalty l1")
+        yield _advice("ended with all weights zero", names, remedies)
     if names := those(is_trivial):
         remedies = ["--loss logistic"] * (args.loss == "paper") + scaling
         remedies += ["--intercept"] * (not args.intercept)
-        fault = f"{names} did not beat always predicting the majority class"
-        yield _advice(fault, remedies or ["a smaller --lambda", "a larger --budget"])
+        fault = "did not beat always predicting the majority class"
+        yield _advice(fault, names, remedies or ["a smaller --lambda", "a larger --budget"])
 
 
-def _advice(fault: str, remedies: list[str]) -> str:
-    return f"{fault}. Try {'; '.join(remedies)}."
+def _advice(fault: str, names: str, remedies: list[str]) -> str:
+    return f"these methods {fault}: {names}. Try {', or '.join(remedies)}."
