@@ -20,10 +20,13 @@ pytestmark = pytest.mark.filterwarnings("error")
 CONCAVE = [px.MCP(0.02, 10), px.SCAD(0.02), px.LHalf(0.01), px.L0(0.005), px.LogSum(0.01, 0.5)]
 
 
-@pytest.fixture(params=["polished", "SARAH alone"])
-def either_way(request, monkeypatch):
-    if request.param == "SARAH alone":
+@pytest.fixture(params=["small", "large", "SARAH alone"])
+def any_way(request, monkeypatch):
+    """Each way of polishing a support, and none."""
+    if request.param == "large":
         monkeypatch.setattr(_solve, "_LARGEST_SUPPORT", -1)
+    elif request.param == "SARAH alone":
+        monkeypatch.setattr(_solve, "_polished", lambda problem, penalty, weights, *_: weights)
 
 
 def objective(model, x, y, penalty):
@@ -31,7 +34,7 @@ def objective(model, x, y, penalty):
 
 
 @pytest.mark.parametrize(("classes", "intercept"), [(2, True), (2, False), (3, True)])
-def test_l1_reaches_scikit_learns_optimum(either_way, classes, intercept):
+def test_l1_reaches_scikit_learns_optimum(any_way, classes, intercept):
     x, y = examples(classes=classes)
     options = {"fit_intercept": intercept, "class_weight": {0: 1, 1: 2}, "random_state": 0}
     ours = SparseClassifier(px.L1(0.02), standardize=False, **options).fit(x, y)
@@ -43,7 +46,9 @@ def test_l1_reaches_scikit_learns_optimum(either_way, classes, intercept):
 
 
 @pytest.mark.parametrize("penalty", [*CONCAVE, px.Group(px.L1(0.03), dim=1)], ids=repr)
-def test_it_stops_where_autograd_finds_it_stationary(penalty):
+@pytest.mark.parametrize("largest", [0, 300])
+def test_it_stops_where_autograd_finds_it_stationary(penalty, largest, monkeypatch):
+    monkeypatch.setattr(_solve, "_LARGEST_SUPPORT", largest)
     x, y = examples(classes=3)
     model = SparseClassifier(penalty, standardize=False, random_state=0).fit(x, y)
     weight, bias = (torch.tensor(p, requires_grad=True) for p in (model.coef_, model.intercept_))
@@ -92,7 +97,7 @@ def test_coefficients_are_for_the_features_as_given(options):
     np.testing.assert_allclose(scaled.predict_proba(raw), plain.predict_proba(x), atol=1e-4)
 
 
-def test_nonzeros_without_a_polish_and_on_a_sample(monkeypatch):
+def test_nonzeros_without_exchanges_and_on_a_sample(monkeypatch):
     monkeypatch.setattr(_solve, "_LARGEST_SUPPORT", 0)
     monkeypatch.setattr(_solve, "_LEAST_EXAMPLES", 140)
     monkeypatch.setattr(_solve, "_EXAMPLES_PER_WEIGHT", 1)

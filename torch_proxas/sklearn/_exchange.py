@@ -11,7 +11,7 @@ import numpy as np
 from ..prox._separable import Symmetric
 from ._problem import Problem, chances
 from ._quadratic import LEAST_GAIN, Quadratic
-from ._refit import DAMPING, Restricted, is_free, refit, support_of
+from ._refit import DAMPING, Restricted, cautious_curvatures, is_free, refit, support_of
 
 _CANDIDATES, _TRIES, _ROUNDS = 100, 6, 60
 # Each rebuilding of a support may use a random share of the weights and candidates.
@@ -41,10 +41,10 @@ def _guesses(
     support = support_of(problem, weights)
     wider = support | _candidates(problem, weights, support)
     restricted = Restricted(problem, wider)
-    _, gradient, hessian = restricted.expansion(weights[wider])
+    _, gradient, hessian = restricted.expansion(weights[wider], is_cautious=True)
     gradient[support[wider]] = 0
     model = Quadratic(weights[wider], gradient, hessian, restricted.is_coefficient, penalty, most)
-    sources = [model.exchanges(), *[_rebuildings(model, rng)] * is_free(penalty)]
+    sources = [model.additions(), model.exchanges(), *[_rebuildings(model, rng)] * is_free(penalty)]
     for values in itertools.chain(*(itertools.islice(source, _TRIES) for source in sources)):
         guess = problem.zeros()
         guess[wider] = values
@@ -63,7 +63,8 @@ def _rebuildings(model: Quadratic, rng: np.random.Generator) -> Iterator[np.ndar
 def _candidates(problem: Problem, weights: np.ndarray, support: np.ndarray) -> np.ndarray:
     p, shares = chances(problem.logits(weights)), problem.shares[:, None] / problem.n
     gradient = problem.sums((p - problem.targets) * shares)
-    promise = ~support * gradient**2 / (problem.squared_sums(p * (1 - p) * shares) + DAMPING)
+    curvatures = problem.squared_sums(cautious_curvatures(p, problem.targets) * shares)
+    promise = ~support * gradient**2 / (curvatures + DAMPING)
     chosen, best = np.zeros_like(support), np.argsort(promise, axis=None)[-_CANDIDATES:]
     chosen.flat[best[promise.flat[best] > 0]] = True
     return chosen

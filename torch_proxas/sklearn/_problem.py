@@ -46,9 +46,12 @@ class Problem:
         part = self.rows(which)
         return replace(part, shares=part.shares * (part.n / self.n) / probabilities[which])
 
-    def columns(self, which: np.ndarray) -> Self:
+    def restricted(self, support: np.ndarray) -> tuple[Self, np.ndarray]:
+        """The problem in the features that a mask of the weights uses, and that mask in it."""
+        which = np.flatnonzero(support[:, :-1].any(axis=0))
         data = self.data.take(which, axis=1) if self.is_dense else self.data[:, which]
-        return replace(self, data=data, centre=self.centre[which], scale=self.scale[which])
+        part = replace(self, data=data, centre=self.centre[which], scale=self.scale[which])
+        return part, support[:, np.append(which, -1)]
 
     @property
     def is_dense(self) -> bool:

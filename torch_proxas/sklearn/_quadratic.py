@@ -1,5 +1,6 @@
 """Exchanges of weights on a quadratic model of the loss, where each has a closed form."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
@@ -10,8 +11,8 @@ import torch
 from ..prox._separable import Symmetric
 from ._refit import DAMPING, prices, slopes
 
-LEAST_GAIN = 1e-7
-_MOST_SWAPS = 20
+LEAST_GAIN = 1e-6
+_MOST_SWAPS, _LARGEST_ENTRY = 20, 4
 
 
 @dataclass(frozen=True)
@@ -39,49 +40,55 @@ class Quadratic:
         change = self.change + (self.gradient + gradient) @ move / 2
         return replace(self, values=values, gradient=gradient, change=change)
 
-    def exchanges(self) -> Iterator[np.ndarray]:
-        """The values after one weight has left, one has entered, or both; the best first."""
-        is_in, hessian, penalty = self.is_in, self.hessian, self.penalty
-        inside, inverse = self.values[is_in], np.linalg.inv(hessian[np.ix_(is_in, is_in)])
-        # For each candidate: how the others make up for it, and what curvature is then left.
-        across = hessian[np.ix_(is_in, ~is_in)]
+    @functools.cached_property
+    def _elimination(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The support's inverse Hessian; and for each candidate, how the support makes up for
+        it and what curvature is then left."""
+        is_in = self.is_in
+        inverse = np.linalg.inv(self.hessian[np.ix_(is_in, is_in)])
+        across = self.hessian[np.ix_(is_in, ~is_in)]
         shifts = inverse @ across
-        left = (np.diag(hessian)[~is_in] - (across * shifts).sum(axis=0)).clip(DAMPING)
-        alone, additions = self._additions(left)
-        # A last column stands for no candidate, and a last row for no weight leaving.
+        left = self.hessian.diagonal()[~is_in] - (across * shifts).sum(axis=0)
+        # A feature that the support can make up for entirely would enter without limit.
+        return inverse, shifts, left.clip(DAMPING + np.abs(self.gradient[~is_in]) / _LARGEST_ENTRY)
+
+    def additions(self) -> Iterator[np.ndarray]:
+        """The values after the candidates that pay have entered: all, then ever fewer."""
+        _, shifts, left = self._elimination
+        slope, is_in = self.gradient[~self.is_in], self.is_in
+        alone = self.penalty.prox(torch.tensor(-slope / left), torch.tensor(1 / left)).numpy()
+        changes = (slope + left * alone / 2) * alone + prices(self.penalty, alone)
+        room = self.most - (is_in & self.is_coefficient).sum()
+        count = min((changes < -LEAST_GAIN).sum(), room)
+        while count > 0:
+            chosen, values = np.argsort(changes)[:count], self.values.copy()
+            values[np.flatnonzero(~is_in)[chosen]] = alone[chosen]
+            values[is_in] -= shifts[:, chosen] @ alone[chosen]
+            yield values
+            count //= 3 if count > 2 else 2
+
+    def exchanges(self) -> Iterator[np.ndarray]:
+        """The values after one weight has left, for the best candidate or none; the best first."""
+        is_in, penalty = self.is_in, self.penalty
+        inside, (inverse, shifts, left) = self.values[is_in], self._elimination
+        # A last column stands for no candidate.
         shifts, left = np.pad(shifts, ((0, 0), (0, 1))), np.append(left, np.inf)
         slope = np.append(self.gradient[~is_in], 0)
         # For each pair: the weight once the candidate is in, and the force that brings it to 0.
         moved = inside[:, None] + shifts * slope / left
-        forces = moved / (np.diag(inverse)[:, None] + shifts**2 / left)
+        forces = moved / (inverse.diagonal()[:, None] + shifts**2 / left)
         entering = (forces * shifts - slope) / left
         changes = (moved * forces - slope**2 / left) / 2 + prices(penalty, entering)
         changes += slopes(penalty, inside)[:, None] * moved - prices(penalty, inside)[:, None]
-        changes[~self.is_coefficient[is_in]] = np.inf
-        changes = np.vstack([changes, np.append(additions, np.inf)])
-        for position in np.argsort(changes, axis=None)[: np.isfinite(changes).sum()]:
-            leaves, enters = divmod(position, len(left))
-            outside, rest = np.zeros(len(left)), inside.copy()
-            if leaves < len(inside):
-                outside[enters] = entering[leaves, enters]
-                rest -= forces[leaves, enters] * inverse[leaves]
-            else:
-                outside[enters] = alone[enters]
-            rest -= shifts[:, enters] * outside[enters]
-            rest[leaves : leaves + 1] = 0
+        order = np.argsort(changes.min(axis=1))
+        for leaves in order[self.is_coefficient[is_in][order]]:
+            enters, outside = changes[leaves].argmin(), np.zeros(len(left))
+            outside[enters] = entering[leaves, enters]
+            rest = inside - forces[leaves, enters] * inverse[leaves] - shifts @ outside
+            rest[leaves] = 0
             values = self.values.copy()
             values[is_in], values[~is_in] = rest, outside[:-1]
             yield values
-
-    def _additions(self, curvatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each candidate that enters alone: its value, and the change of objective."""
-        slope, steps = self.gradient[~self.is_in], 1 / curvatures
-        values = self.penalty.prox(
-            torch.from_numpy(-slope * steps), torch.from_numpy(steps)
-        ).numpy()
-        changes = (slope + curvatures * values / 2) * values + prices(self.penalty, values)
-        has_room = (self.is_in & self.is_coefficient).sum() < self.most
-        return values, np.where(has_room & (values != 0), changes, np.inf)
 
     def rebuilt(self, allowed: np.ndarray) -> Self:
         """All that are allowed enter, the least useful leave, and exchanges follow while they pay.

@@ -31,12 +31,10 @@ class Restricted:
     """The loss as a function of the weights of one support, as a vector."""
 
     def __init__(self, problem: Problem, support: np.ndarray) -> None:
-        columns = np.flatnonzero(support[:, :-1].any(axis=0))
-        self._problem = problem.columns(columns)
-        self._support = support[:, np.append(columns, -1)]
+        self._problem, self._support = problem.restricted(support)
         self.is_coefficient = np.nonzero(support)[1] < problem.shape[1]
 
-    def expansion(self, values: np.ndarray) -> Expansion:
+    def expansion(self, values: np.ndarray, *, is_cautious: bool = False) -> Expansion:
         weights = np.zeros(self._support.shape)
         weights[self._support] = values
         logit_of, column_of = np.nonzero(self._support)
@@ -48,15 +46,20 @@ class Restricted:
             p = chances(logits)
             loss += losses(logits, part.targets) @ shares[:, 0]
             gradient += (((p - part.targets) * shares).T @ features)[self._support]
+            bends = cautious_curvatures(p, part.targets) if is_cautious else p * (1 - p)
             if len(weights) == 1:
-                features *= np.sqrt(p * (1 - p) * shares)
+                features *= np.sqrt(bends * shares)
                 hessian += (features.T @ features)[np.ix_(column_of, column_of)]
             else:
                 entries = features[:, column_of] * np.sqrt(shares)
-                likely = entries * p[:, logit_of]
-                hessian += (logit_of[:, None] == logit_of) * (likely.T @ entries)
-                hessian -= likely.T @ likely
+                likely, own = entries * p[:, logit_of], entries * (bends + p * p)[:, logit_of]
+                hessian += (logit_of[:, None] == logit_of) * (own.T @ entries) - likely.T @ likely
         return Expansion(loss, gradient, hessian)
+
+
+def cautious_curvatures(p: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The loss of a confident mistake hardly bends, so its true curvature promises endless gain."""
+    return np.maximum(p * (1 - p), np.abs(p - targets) / _LONGEST_MOVE)
 
 
 def prices(penalty: Symmetric, values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The order of the work: our optimizers find the support, and a small one is then polished."""
+"""The order of the work: our optimizers find the support, and it is then polished."""
 
 import math
 
@@ -9,6 +9,7 @@ from ..prox._separable import Symmetric
 from ..sampling import IndependentSampler
 from ._descent import ALONE, Fit, descend, select
 from ._exchange import exchanged
+from ._large_refit import large_refit
 from ._problem import Problem
 from ._refit import refit
 
@@ -27,15 +28,24 @@ def with_penalty(problem: Problem, penalty: Penalty, tol: float, loops: int, see
         length = min(taken + _FIRST_LOOPS, loops - taken)
         fit = descend(problem, penalty, weights, tol, length, seed + taken)
         weights, taken = fit.weights, taken + max(fit.loops, 1)
-        if isinstance(penalty, Symmetric) and np.count_nonzero(weights) <= _LARGEST_SUPPORT:
-            # A convex problem has no better support for exchanges to find.
-            if isinstance(penalty, L1):
-                weights = refit(problem, penalty, weights, tol).weights
-            else:
-                weights = exchanged(problem, penalty, weights, _LARGEST_SUPPORT, tol, seed)
+        if isinstance(penalty, Symmetric):
+            weights = _polished(problem, penalty, weights, tol, seed)
             fit = descend(problem, penalty, weights, tol, 0, seed)
         if fit.distance <= tol or taken >= loops:
             return fit._replace(loops=taken)
+
+
+def _polished(
+    problem: Problem, penalty: Symmetric, weights: np.ndarray, tol: float, seed: int
+) -> np.ndarray:
+    if np.count_nonzero(weights) > _LARGEST_SUPPORT:
+        weights = large_refit(problem, penalty, weights, tol)
+    if np.count_nonzero(weights) > _LARGEST_SUPPORT:
+        return weights
+    # A convex problem has no better support for exchanges to find.
+    if isinstance(penalty, L1):
+        return refit(problem, penalty, weights, tol).weights
+    return exchanged(problem, penalty, weights, _LARGEST_SUPPORT, tol, seed)
 
 
 def with_nonzeros(problem: Problem, nonzeros: int, tol: float, loops: int, seed: int) -> Fit:
@@ -46,6 +56,8 @@ def with_nonzeros(problem: Problem, nonzeros: int, tol: float, loops: int, seed:
     if is_small:
         weights = exchanged(sample, _FREE, weights, nonzeros, tol, seed)
         weights = refit(problem, _FREE, weights, tol).weights
+    else:
+        weights = large_refit(problem, _FREE, weights, tol)
     return descend(problem, Sparsity(1 - nonzeros / size), weights, tol, loops, seed)
 
 
