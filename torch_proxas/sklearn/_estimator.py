@@ -11,6 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
+from threadpoolctl import ThreadpoolController
 
 from .._checks import integer, real
 from ..prox import L1, Penalty
@@ -18,6 +19,7 @@ from ._problem import Problem, standardised
 from ._solve import with_nonzeros, with_penalty
 
 _DEFAULT_PENALTY = L1(0.01)
+_THREAD_POOLS = ThreadpoolController()
 
 
 class SparseClassifier(ClassifierMixin, BaseEstimator):
@@ -86,7 +88,8 @@ class SparseClassifier(ClassifierMixin, BaseEstimator):
         scales = self.standardize or self.nonzeros is not None
         problem, spread = standardised(raw, scales=scales)
         seed, tol = check_random_state(self.random_state).randint(2**31 - 1), self.tol * spread
-        with warnings.catch_warnings():
+        # The threads of torch and of NumPy would take turns, and wait for each other.
+        with _THREAD_POOLS.limit(limits=1), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "pruning emptied")
             if self.nonzeros is None:
                 penalty = self.penalty or _DEFAULT_PENALTY
