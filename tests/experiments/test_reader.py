@@ -46,6 +46,7 @@ FORMS = {
     "from zero": "1 0:0.5 2:-2\n0 1:1e3\n0\n1 0:4 1:5 2:6\n",
     "words": "Yes 1:0.5 3:-2\nno 2:1e3\nno\nYes 1:4 2:5 3:6\n",
     "quoted labels": '"1" 1:0.5 3:-2\n-1 2:1e3\n"-1"\n1 1:4 2:5 3:6\n',
+    "quoted cells": "".join('"' + line.replace(" ", '","') + '"\n' for line in CLEAN.splitlines()),
     "comments like error values": "#N/A rows were removed\n#NOTE!\n" + CLEAN,
     "unsorted": CLEAN.replace("1:4 2:5 3:6", "3:6 1:4 2:5"),
 }
@@ -91,7 +92,7 @@ def test_every_form_reads_the_same(tmp_path, form):
         (CLEAN + "1 1:#WERT! 2:#WERT! # checked\n", "line 5: #WERT!"),
         (CLEAN + "l 1:1\n", "line 5: the label 'l' is not a number"),
         ("1 1:1\nNA 1:2\n", "line 2: the label is missing"),
-        ("yes 1:1\nno 1:2\nNo 1:3\n", "3 labels .'No', 'no', 'yes'."),
+        ("yes 1:1\nno 1:2\nNo 1:3\n", "line 3: .*3 labels .'No', 'no', 'yes'."),
         ("sí 1:1\nno 1:2\n".encode("cp1252"), "line 1: .*UTF-8"),
         ("1 1:1\n", "two classes"),
         ("# nothing\n", "no examples"),

@@ -43,8 +43,9 @@ class Labels:
                 "correct it, or put # before a line that is no example"
             )
         if len(found) > 2:
+            where = f"line {sorted(self._lines.values())[2]}: " if self._lines else ""
             raise ValueError(
-                f"multiclass or regression data, with {len(found)} labels ({shown(found)}); "
+                f"{where}multiclass or regression data, with {len(found)} labels ({shown(found)}); "
                 "relabel it to two classes"
             )
         return plain(found[0]), plain(found[1])

@@ -10,15 +10,13 @@ FORM = "each line must read: label index:value index:value ..."
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|[-+]?(nan|inf|infinity)", re.A | re.I)
 _SEPARATOR = re.compile(r"[,;][,;\s]*(?=(\d+|qid):|$)")
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\ufeff": " ", "\x1a": " "})
+_LOOKALIKES = str.maketrans({"\u2212": "-", "\ufeff": " ", "\x1a": " ", '"': None})
 # What spreadsheets write for a failed formula, in several languages. A comment has other words.
 _FAILED = (
     r"#[¡¿]?(N/[ABD]|NV|Н/Д|(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|WERT|BEZUG|ZAHL|VALEUR|VALORE?"
     r"|RIF|NOMBRE|NAME|NOME?)[!?])"
 )
-_FAILED_CELL = re.compile(
-    rf"(?P<cell>{_FAILED})([\s,;\"]+(\w+:[^\s,;]*|{_FAILED}))*[\s,;\"]*(#.*)?"
-)
+_FAILED_CELL = re.compile(rf"(?P<cell>{_FAILED})([\s,;]+(\w+:[^\s,;]*|{_FAILED}))*[\s,;]*(#.*)?")
 _MISSING = {"", "?", "-", ".", "na", "n/a", "<na>", "null"}
 
 
@@ -34,7 +32,7 @@ def tokens_of(line: str) -> list[str]:
 
 
 def label_of(token: str) -> Label:
-    text = token.strip("\"'")
+    text = token.strip("'")
     return float(text) if _NUMBER.fullmatch(text) else text
 
 
