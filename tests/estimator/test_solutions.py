@@ -119,3 +119,15 @@ def test_sparse_data_stays_sparse(options):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert model.coef_.nonzero()[1].tolist() == [0, 1] and peak < 8 * n * width / 20
+
+
+@pytest.mark.parametrize("inner", [px.L0(0.02), px.Sparsity(0.6)], ids=repr)
+def test_a_non_convex_group_finds_the_features_that_matter(inner):
+    model = SparseClassifier(px.Group(inner, dim=1), random_state=0).fit(*examples(classes=3))
+    assert np.flatnonzero(model.coef_.any(axis=0)).tolist() == [0, 1, 2]
+
+
+def test_a_share_of_zeros_is_a_number_of_non_zeros():
+    forms = {"penalty": px.Sparsity(0.75)}, {"nonzeros": 2}
+    share, count = (SparseClassifier(random_state=0, **form).fit(*examples()) for form in forms)
+    assert np.array_equal(share.coef_, count.coef_)

@@ -97,6 +97,14 @@ def test_both_files_share_one_base_one_width_and_their_labels(compare, tmp_path)
     assert len(warnings) == 1 and "skipped line 1, 'Reviews'" in warnings[0]
 
 
+@pytest.mark.parametrize("bases", [(0, 1), (1, 0)])
+def test_files_that_seem_to_count_differently_get_a_warning(compare, tmp_path, bases):
+    for name, base in zip(("train", "test"), bases, strict=True):
+        (tmp_path / name).write_text(f"1 {base}:1\n0 {base + 1}:1\n" * 5)
+    _, warnings = compare(tmp_path / "train", "--test", tmp_path / "test", *LASSO, "--lr", 1)
+    assert "only one of the two files has an index 0" in warnings[0]
+
+
 def test_unused_columns_cost_nothing(compare, tmp_path, monkeypatch):
     from torch_proxas.experiments import _compare
 

@@ -45,9 +45,10 @@ FORMS = {
     "labels 2 and 4": "4 1:0.5 3:-2\n2 2:1e3\n2.0\n+4 1:4 2:5 3:6\n",
     "from zero": "1 0:0.5 2:-2\n0 1:1e3\n0\n1 0:4 1:5 2:6\n",
     "words": "Yes 1:0.5 3:-2\nno 2:1e3\nno\nYes 1:4 2:5 3:6\n",
+    "a sign in a word": "F# 1:0.5 3:-2 # 2:2\nC# 2:1e3\nC#\nF# 1:4 2:5 3:6\n",
     "quoted labels": '"1" 1:0.5 3:-2\n-1 2:1e3\n"-1"\n1 1:4 2:5 3:6\n',
     "quoted cells": "".join('"' + line.replace(" ", '","') + '"\n' for line in CLEAN.splitlines()),
-    "comments like error values": "#N/A rows were removed\n#NOTE!\n" + CLEAN,
+    "comments like error values": "#N/A rows were removed\n#NOTE!\n####\n### 1 1:2\n" + CLEAN,
     "unsorted": CLEAN.replace("1:4 2:5 3:6", "3:6 1:4 2:5"),
 }
 
@@ -90,6 +91,8 @@ def test_every_form_reads_the_same(tmp_path, form):
         ("#N/A\n" + CLEAN, "line 1: #N/A"),
         (CLEAN + "1;1:7;#DIV/0!;3:1;;\n", "line 5: #DIV/0!"),
         (CLEAN + "1 1:#WERT! 2:#WERT! # checked\n", "line 5: #WERT!"),
+        (CLEAN + "1 1:1 #ERROR! 3:1\n", "line 5: #ERROR!"),
+        (CLEAN + "####\t1:1\n", "line 5: ####"),
         (CLEAN + "l 1:1\n", "line 5: the label 'l' is not a number"),
         ("1 1:1\nNA 1:2\n", "line 2: the label is missing"),
         ("yes 1:1\nno 1:2\nNo 1:3\n", "line 3: .*3 labels .'No', 'no', 'yes'."),

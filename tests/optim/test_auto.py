@@ -13,7 +13,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import torch_proxas as px
-from tests.support import Job, assert_models_close, descend, mlp, recursive_kinds, same
+from tests.support import Job, assert_models_close, descend, recursive_kinds, same
 from torch_proxas.prox._operand import Operand
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.filterwarnings("ignore:pruning emp")]
@@ -62,9 +62,10 @@ def linear(kind, prox, scales=(1, 1, 1, 1), n=120, **options):
 
 
 @torch.no_grad()
-def objective(job, prox):
+def objective(job, prox=None):
     x, y = job.data.tensors
-    return float(F.cross_entropy(job.model(x), y) + prox.value(job.model.weight))
+    loss = F.cross_entropy(job.model(x.to(next(job.model.parameters()).dtype)), y)
+    return float(loss if prox is None else loss + prox.value(job.model.weight))
 
 
 @pytest.mark.parametrize("scales", [(1, 1, 1, 1), (1e-1, 1, 1e2, 1e4)], ids=str)
@@ -234,13 +235,53 @@ def test_a_scheduler_scales_the_steps():
 @recursive_kinds
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
 def test_a_network_with_dropout_and_a_layer_that_thaws_learns(kind, dtype):
-    model = mlp(nn.Dropout(0.1), nn.BatchNorm1d(8)).to(dtype)
-    model[0].requires_grad_(False)
-    job = Job(kind, model, prox=px.L1(1e-3), sampler=px.UniformSampler(24, 12, steps=8), lr="auto")
-    whole = next(iter(px.weighted_loader(job.data, px.FullSampler(24, 24))))
-    start = job.loss(whole).item()
+    job = network(kind, nn.Dropout(0.1), nn.BatchNorm1d(8), dtype=dtype)
+    job.model[0].requires_grad_(False)
+    start = objective(job)
     job.train(2).model.requires_grad_(True)
-    assert job.train(6).loss(whole).item() < start
+    assert objective(job.train(4)) < 0.9 * start
+
+
+def network(kind, *layers, dtype=torch.float32):
+    plain = linear(kind, px.L1(0))
+    model = nn.Sequential(nn.Linear(4, 8), *layers, nn.Tanh(), nn.Linear(8, 3)).to(dtype)
+    job = Job(kind, model, plain.data, px.L1(1e-3), px.UniformSampler(120, 20), "auto")
+    job.anchors, job.anchor_loader = plain.anchors, plain.anchor_loader
+    return job
+
+
+def test_a_bias_whose_gradient_is_rounding_error_stays_put():
+    job = network("sarah", nn.BatchNorm1d(8))
+    start = job.model[0].bias.detach().clone()
+    torch.testing.assert_close(job.train(25).model[0].bias, start, atol=1e-3, rtol=0)
+
+
+def test_a_return_puts_the_running_statistics_back_also_after_a_resume():
+    job, resumed = (network("sarah", nn.BatchNorm1d(8)) for _ in range(2))
+    job.train(2).anchor()
+    kept = job.model[1].running_var.clone()
+    for batch in job.loader:
+        job.step(batch)
+    assert not torch.equal(job.model[1].running_var, kept)
+    for owner, state in zip((resumed.model, resumed.optimizer), job.snapshot(), strict=True):
+        owner.load_state_dict(state)
+    resumed.optimizer.anchor(lambda batch: resumed.backward(batch) + 9, resumed.anchor_loader)
+    assert torch.equal(resumed.model[1].running_var, kept)
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+def test_short_inner_loops_converge(steps):
+    x, optimizer, _, loss = quadratic()
+    for _ in range(40):
+        descend(optimizer, loss, steps)
+    assert x.tolist() == pytest.approx([2] * 3, abs=1e-4)
+
+
+def test_single_steps_between_sampled_anchors_get_a_warning():
+    job = linear("spider", px.L1(0))
+    job.loader = px.weighted_loader(job.data, px.UniformSampler(120, 10, steps=1))
+    with pytest.warns(UserWarning, match="two or more steps"):
+        job.train(6)
 
 
 def test_a_copy_goes_on_alike():

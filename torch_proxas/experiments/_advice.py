@@ -13,7 +13,7 @@ def warnings_for(methods: list[Record], majority: Record, args: Namespace) -> It
 
     def those(has_fault: Callable[[Record], bool]) -> str:
         names = [m["name"] for m in methods if median(map(has_fault, m["runs"])) >= 0.5]
-        return "all" if len(names) == len(methods) else ", ".join(names)
+        return "all of them" if len(names) == len(methods) else ", ".join(names)
 
     def has_risen(run: Record) -> bool:
         return run["diverged"] or run["objective"] > run["curve"]["objective"][0]

@@ -56,7 +56,8 @@ def compare(args: Namespace) -> None:
     negative, positive = (printable(str(label)) for label in layout.classes)
     print(f"{title}\n{problem.n:,} examples, {layout.width:,} features, batch size {size}")
     print(f"The positive class is {positive}, and the negative class {negative}.")
-    print(f"Medians of {args.seeds} seeds; accuracy is on the training data.\n")
+    runs = f"Medians of {args.seeds} seeds" if args.seeds > 1 else "One seed"
+    print(f"{runs}; accuracy is on the training data.\n")
     print(method_table(methods, majority))
     print(f"\nPredicted gain of independent over uniform sampling: {gain:.2f}")
     print(f"Wrote curves.json, weights.json and curves.png to {printable(str(args.out))}")

@@ -13,16 +13,18 @@ _SEPARATOR = re.compile(r"[,;][,;\s]*(?=(\d+|qid):|$)")
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\ufeff": " ", "\x1a": " ", '"': None})
 # What spreadsheets write for a failed formula, in several languages. A comment has other words.
 _FAILED = (
-    r"#[¡¿]?(N/[ABD]|NV|Н/Д|(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|WERT|BEZUG|ZAHL|VALEUR|VALORE?"
-    r"|RIF|NOMBRE|NAME|NOME?)[!?])"
+    r"#[¡¿]?(N/[ABD]|NV|Н/Д|(DIV/0|ERROR|VALUE|REF|NUM|NULL|SPILL|CALC|WERT|BEZUG|ZAHL|VALEUR|VALORE?"
+    r"|RIF|NOMBRE|NAME|NOME?)[!?]|##+(?=[\s,;]+\d+:))"
 )
 _FAILED_CELL = re.compile(rf"(?P<cell>{_FAILED})([\s,;]+(\w+:[^\s,;]*|{_FAILED}))*[\s,;]*(#.*)?")
+# Within a label that is a word, as in C#, the sign starts no comment.
+_PARTS = re.compile(r"((?:\s*[^\W\d][^\s,;:]*)?[^#]*)(.*)", re.S)
 _MISSING = {"", "?", "-", ".", "na", "n/a", "<na>", "null"}
 
 
 def tokens_of(line: str) -> list[str]:
-    data, mark, comment = line.translate(_LOOKALIKES).partition("#")
-    if failed := mark and _FAILED_CELL.fullmatch(mark + comment.strip()):
+    data, comment = _PARTS.match(line.translate(_LOOKALIKES)).groups()  # type: ignore[union-attr]
+    if failed := comment and _FAILED_CELL.fullmatch(comment.strip()):
         raise ValueError(
             f"{failed['cell']} is a spreadsheet's error value; replace it, or remove the line"
         )

@@ -1,5 +1,6 @@
 """From a user's files to the features that `compare` trains on, and from its weights back."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +45,12 @@ def prepare(
 ) -> tuple[Layout, list[Split]]:
     """The first file is for training. Only the columns that it uses are kept."""
     zero_based = any(file.has_index_zero for file in files)
+    if _look_shifted(files[0], files[-1]):
+        warnings.warn(
+            "only one of the two files has an index 0, and both are read as counting from 0; "
+            "if the other counts from 1, renumber it",
+            stacklevel=1,
+        )
     width = max(file.features(zero_based).shape[1] for file in files)
     matrices = [file.features(zero_based, width) for file in files]
     columns = np.unique(matrices[0].indices)
@@ -59,6 +66,12 @@ def prepare(
         (_transformed(matrix, layout, intercept), torch.from_numpy(file.signs))
         for matrix, file in zip(matrices, files, strict=True)
     ]
+
+
+def _look_shifted(train: Examples, test: Examples) -> bool:
+    """A test file that merely lacks the first feature is no cause for doubt."""
+    is_one_longer = test.by_index.shape[1] == train.by_index.shape[1] + 1
+    return train.has_index_zero != test.has_index_zero and (test.has_index_zero or is_one_longer)
 
 
 def _moments(matrix: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -10,8 +10,8 @@ from .._tensors import is_sharded, whole, working_dtype, write_whole_
 
 State = MutableMapping[Tensor, Any]
 
-# The two entries that do not have their parameter's shape.
-SIGNATURE, GRAM = "signature", "gram"
+# The entries that do not have their parameter's shape.
+SIGNATURE, GRAM, STATISTICS = "signature", "gram", "anchor_statistics"
 # Starts the names of a hook's tensors, where they stand in its optimizer's state.
 PREFIX = "prox_hook_"
 
@@ -43,7 +43,7 @@ def copied_buffers(p: Tensor, saved: Mapping[str, Any]) -> dict[str, Tensor]:
         # A flattened checkpoint gives {} for an entry that it does not hold.
         if not isinstance(value, Tensor) or (value.is_meta and not p.is_meta):
             continue
-        if name == GRAM:
+        if name in (GRAM, STATISTICS):
             copies[p][name] = value.to(p.device, working_dtype(p.dtype), copy=True)
             continue
         target = buffer(copies, p, name)

@@ -3,6 +3,9 @@
 That grows with the square of a feature's scale, as the curvature does. So steps in inverse
 proportion to it suit any scale, and the prox is taken with the same steps. A mean square would
 be small for a rare feature too, whose weight would then overshoot when the feature does occur.
+
+A bias before BatchNorm has a tiny gradient too, but one of pure rounding error. It shows in the
+*agreement* of one batch's gradients at two nearby points, which is near 1 only for a real one.
 """
 
 import math
@@ -17,11 +20,11 @@ from ._buffers import buffer
 from ._group import ProxGroup
 from ._sums import summed
 
-# No noise counts as less than this share of the geometric mean, as a rare feature may not have
-# shown yet. After so many inner loops it has, and the floor falls with each further one.
-_FLOOR, _LOOPS_AT_FLOOR, _FLOOR_DECAY, _LEAST_FLOOR = 0.3, 8, 0.1, 1e-20
-# What is left of the noise when a new metric has been made from it.
-_MEMORY = 0.5
+# No step exceeds the typical one by more than this, as a rare feature may not have shown yet.
+# After so many inner loops it has, and then a step may grow by this factor in each.
+_CEILING, _LOOPS_AT_CEILING, _RISE, _HIGHEST = 1 / 0.3, 8, 10.0, 1e20
+# What is left of the noise and of the agreement, once a new metric has been made from them.
+_MEMORY, _AGREEMENT_MEMORY = 0.5, 0.9
 
 
 class MetricGroup(ProxGroup):
@@ -32,7 +35,7 @@ class MetricGroup(ProxGroup):
         for name in (name for name, value in plain.items() if self[name] != value):
             raise ValueError(
                 f'lr="auto" finds steps for the plain method; drop {name}={self[name]!r}, '
-                "or give lr a number"
+                "or give lr a number. A cyclic scheduler needs cycle_momentum=False"
             )
         if self.penalty is not None and not self.penalty._has_value:
             raise ValueError(
@@ -47,7 +50,7 @@ class MetricGroup(ProxGroup):
     def step_scales(self) -> list[Tensor] | None:
         return self.buffers("step_scale")
 
-    def measure_(self, earlier: list[Tensor], later: list[Tensor]) -> list[float]:
+    def measure_(self, earlier: list[Tensor], later: list[Tensor], origin: str) -> list[float]:
         """⟨Δg, Δx⟩ and ‖Δg‖² of one batch, in the metric. The batch also joins the noise."""
 
         def terms(*tensors: Tensor) -> list[Tensor]:
@@ -56,14 +59,19 @@ class MetricGroup(ProxGroup):
             difference = (after - before).add_(move, alpha=self["weight_decay"])
             return [move.mul_(difference), difference.square_().mul_(scale)]
 
-        for pack in packs_of(self.buffers("noise"), self.buffers("estimate"), earlier, later):
-            noise, estimate, before, after = map(pack.read, range(4))
+        is_pair, earlier = bool(earlier), earlier or later
+        lists = self.buffers("noise"), self.buffers("agreement"), self.buffers("estimate")
+        for pack in packs_of(*lists, earlier, later):
+            noise, agreement, estimate, before, after = map(pack.read, range(5))
             # The second term serves when batches are so large that they have no noise.
             error, difference = before - estimate, after - before
             square = error.square_().addcmul_(difference, difference)
             pack.write_(0, noise.clamp_(min=square))
-        lists = self.trainable, self.buffers("previous"), self.buffers("step_scale")
-        return summed(terms, *lists, earlier, later)
+            if is_pair:
+                apart = difference.div_(torch.hypot(before, after)).square_()
+                pack.write_(1, agreement.add_(apart.neg_().add_(0.5).nan_to_num_(0)))
+        points = self.trainable, self.buffers(origin)
+        return summed(terms, *points, self.buffers("step_scale"), earlier, later)
 
     def project(self, weights: Operand, step: Step | None) -> None:
         if self.penalty is None or step is None or not weights.targets:
@@ -80,19 +88,28 @@ def renew_metric_(groups: list[MetricGroup], loops: int) -> None:
             if dims := group.penalty._dims_of_one_step(x):  # type: ignore[union-attr]
                 mean = whole(x.sum(dims, keepdim=True)) / math.prod(x.shape[dim] for dim in dims)
                 local(x).copy_(part_of(x, mean))
-    noises, scales = (
-        [x for group in groups for x in group.buffers(name)] for name in ("noise", "step_scale")
+    noises, agreements, scales = (
+        [x for group in groups for x in group.buffers(name)]
+        for name in ("noise", "agreement", "step_scale")
     )
-    logs, count = summed(_logs, noises)
+    logs, count = summed(_logs, noises, agreements)
+    if not count:
+        # If none agrees, then all count.
+        logs, count = summed(_logs, noises, noises)
     typical = math.exp(logs / count) if count else 0.0
-    floor = max(_FLOOR * _FLOOR_DECAY ** max(loops - _LOOPS_AT_FLOOR, 0), _LEAST_FLOOR)
-    for pack in packs_of(noises, scales):
-        noise = pack.read(0).nan_to_num_(0, posinf=0)
-        relative = noise / typical if typical else torch.ones_like(noise)
-        pack.write_(1, relative.clamp_(min=floor).reciprocal_())
+    for pack in packs_of(noises, agreements, scales):
+        noise, agreement = pack.read(0).nan_to_num_(0, posinf=0), pack.read(1)
+        scale = noise.reciprocal().mul_(typical) if typical else torch.ones_like(noise)
+        if loops > _LOOPS_AT_CEILING:
+            highest = pack.read(2) * torch.where(agreement > 0, _RISE, 1 / _RISE)
+            pack.write_(2, scale.clamp_(max=highest.clamp_(_CEILING, _HIGHEST)))
+        else:
+            pack.write_(2, scale.clamp_(max=_CEILING))
         pack.write_(0, noise.mul_(_MEMORY))
+        pack.write_(1, agreement.mul_(_AGREEMENT_MEMORY))
 
 
-def _logs(noise: Tensor) -> list[Tensor]:
-    is_usable = (noise > 0) & noise.isfinite()
+def _logs(noise: Tensor, agreement: Tensor) -> list[Tensor]:
+    """Terms of the geometric mean, which leaves out what is clearly rounding error."""
+    is_usable = (noise > 0) & noise.isfinite() & (agreement > -2)
     return [noise.log().where(is_usable, 0), is_usable.to(noise.dtype)]

@@ -31,6 +31,7 @@ from ._metric import MetricGroup
 from ._objective import mean_losses
 from ._progress import Entries, trainable_marks
 from ._rollback import ForwardEffects
+from ._statistics import AnchorStatistics
 from ._tuning import BUFFERS, Tuner, found_step, fresh_entries, is_tuned
 from ._update import Directions
 
@@ -118,6 +119,15 @@ class RecursiveOptimizer(ProxOptimizer):
         # `anchored` marks the parameters that the estimate covers, and is empty without one.
         entries.update(anchored="", steps_since_anchor=0)
 
+    def _allocate(self) -> None:
+        super()._allocate()
+        if self._is_tuned and self.state:
+            self._statistics()
+
+    def _statistics(self) -> AnchorStatistics:
+        first = next(p for entries in self.param_groups for p in entries["params"])
+        return AnchorStatistics(self._module, self.state, first)
+
     def _buffers(self, params: list[Tensor], name: str) -> list[Tensor]:
         return [local(buffer(self.state, p, name)) for p in params]
 
@@ -163,7 +173,7 @@ class RecursiveOptimizer(ProxOptimizer):
         accepted = tuner.accepted_loss(
             *mean_losses([loss], params, self._module), is_exact=is_whole
         )
-        may_leap = is_whole and accepted is not None
+        follows_exactly = is_whole and accepted is not None
         if accepted is None:
             effects.restore()
             if not self._go_back_(tuner) or isinstance(batches, Iterator):
@@ -172,7 +182,8 @@ class RecursiveOptimizer(ProxOptimizer):
             loss, average = measure()
             (accepted,) = mean_losses([loss], params, self._module)
         self._start_loop(params, average)
-        tuner.begin_loop_(accepted, may_leap=may_leap)
+        tuner.begin_loop_(accepted, is_exact=follows_exactly)
+        self._statistics().keep()
         tuner.save()
         return loss
 
@@ -192,6 +203,7 @@ class RecursiveOptimizer(ProxOptimizer):
 
     def _go_back_(self, tuner: Tuner) -> bool:
         is_due = tuner.go_back_()
+        self._statistics().restore()
         self._show_move()
         for entries in self.param_groups:
             entries["steps_since_anchor"] = 0

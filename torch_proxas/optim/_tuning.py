@@ -6,6 +6,7 @@ the two points also tell how the objective has changed since the anchor.
 """
 
 import math
+import warnings
 from dataclasses import asdict, dataclass, fields
 
 import torch
@@ -19,13 +20,15 @@ from ._objective import penalty_at
 from ._progress import Entries
 from ._sums import summed
 
-BUFFERS = ("noise", "step_scale", "anchor_point", "anchor_gradient")
+BUFFERS = ("noise", "agreement", "step_scale", "anchor_point", "anchor_gradient")
 
 # The share of the longest step that is taken, the memory of its running means, its fastest growth.
 _SHARE, _SMOOTHING, _GROWTH = 0.3, 0.9, 2.0
 # The first step promises this share of the loss. A step that moves nothing grows up to the other.
 _FIRST_GAIN, _MOST_GAIN = 1e-3, 10.0
 _BLIND_STEPS, _BLIND_GROWTH = 7, 4.0
+# A new metric halves the step, unless loops are too short to win that back.
+_SHORT_LOOP, _LOOPS_TO_WARN = 3, 3
 # Factors on the step: after a return to the anchor, after a good loop, and after a rebound.
 _RETREAT, _RECOVERY, _BRAKING = 1 / 3, 1.5, 1 / 4
 # Between anchors the objective is only estimated, so a rise must exceed this share of it.
@@ -54,6 +57,8 @@ class _Record:
     drift: float = 0.0
     lowest: float = math.inf
     brake: float = 1.0
+    # The steps since the anchor, of which all but the first have two gradients to compare.
+    steps: int = 0
     # The steps of the first inner loop, during which the metric is renewed, and the loops since.
     warm_up: int = 0
     loops: int = 0
@@ -119,13 +124,25 @@ class Tuner:
             loss if loss + self._penalty(self._params) <= before + rounding * abs(before) else None
         )
 
-    def begin_loop_(self, loss: float, *, may_leap: bool) -> None:
-        """At an accepted anchor. A leap waits in `previous` and `estimate` for the first step."""
+    def begin_loop_(self, loss: float, *, is_exact: bool) -> None:
+        """At an accepted anchor; `is_exact` if it and the last one both have the full gradient.
+
+        A leap waits in `previous` and `estimate` for the first step.
+        """
         now = self._now
         old = Anchor(self._buffers("anchor_point"), self._buffers("anchor_gradient"))
         new, spare = Anchor(self._params, self._buffers("estimate")), self._buffers("previous")
         objective, length, change = loss + self._penalty(self._params), 0.0, 0.0
-        if may_leap and math.isfinite(now.objective):
+        if now.steps == 1 and is_exact:
+            # A loop of one step has measured nothing, but its two anchors can.
+            self._adapt_(old.gradient, new.gradient, "anchor_point", abs(loss) or 1.0)
+        elif now.steps == 1 and not now.change and now.loops == _LOOPS_TO_WARN:
+            warnings.warn(
+                'with sampled anchors, lr="auto" cannot find a step in inner loops of one step; '
+                "take two or more steps between anchors",
+                stacklevel=2,
+            )
+        if is_exact and math.isfinite(now.objective):
             risk = _RISK * (now.start - objective)
             length, change = choose_leap(old, new, self._penalty, spare, risk)
         if length:
@@ -140,10 +157,10 @@ class Tuner:
         copy_all_(old.point, new.point)
         now.start = objective if math.isinf(now.start) else now.start
         now.caution, now.returns = min(now.caution * _RECOVERY, 1.0), 0
-        self._start_from(loss, objective, drift=change)
         if now.warm_up:
             now.loops += 1
-            self._renew()
+            self._renew(is_wary=now.steps > _SHORT_LOOP)
+        self._start_from(loss, objective, drift=change)
 
     def go_back_(self) -> bool:
         """Return to the last anchor. True if it is due to be measured again: with dropout, say,
@@ -165,7 +182,8 @@ class Tuner:
         self._now.drift += loss - earlier_loss
         if not self._watch():
             return False
-        self._adapt_(batch, abs(loss) or 1.0)
+        self._adapt_(batch.earlier, batch.later, "previous", abs(loss) or 1.0)
+        self._now.steps += 1
         return True
 
     def _watch(self) -> bool:
@@ -179,19 +197,18 @@ class Tuner:
             now.brake, now.lowest = now.brake * _BRAKING, estimate
         return estimate <= now.objective + max((now.start - now.objective) / 2, noise)
 
-    def _adapt_(self, batch: Evaluations, loss: float) -> None:
+    def _adapt_(self, earlier: list[Tensor], later: list[Tensor], origin: str, loss: float) -> None:
+        """From the gradients at the weights, and at the point in the buffer `origin` if any."""
         now, start, curvature, change = self._now, 0, 0.0, 0.0
         for group in self._groups:
             own = slice(start, start := start + len(group.trainable))
-            found = group.measure_((batch.earlier or batch.later)[own], batch.later[own])
+            found = group.measure_(earlier[own], later[own], origin)
             curvature, change = curvature + found[0], change + found[1]
-        if batch.earlier and 0 < change < math.inf:
+        if earlier and 0 < change < math.inf:
             now.curvature = _SMOOTHING * now.curvature + abs(curvature)
             now.change = _SMOOTHING * now.change + change
             now.step = min(_GROWTH * now.step, _SHARE * now.caution * now.curvature / now.change)
-        elif (
-            batch.earlier and not now.returns and self._entries["steps_since_anchor"] < _BLIND_STEPS
-        ):
+        elif earlier and not now.returns and now.steps < _BLIND_STEPS:
             # Under L0, say, nothing moves until the step is long enough. That search stops early
             # in a loop, so that later steps can undo what it finds.
             limit = max(self._step_that_gains(_MOST_GAIN * now.caution, loss), now.step)
@@ -199,19 +216,19 @@ class Tuner:
         if not now.loops:
             now.warm_up += 1
             if now.warm_up & (now.warm_up - 1) == 0:
-                self._renew()
+                self._renew(is_wary=True)
         now.step = now.step or self._step_that_gains(_FIRST_GAIN * now.caution, loss)
 
-    def _renew(self) -> None:
+    def _renew(self, *, is_wary: bool) -> None:
         renew_metric_(self._groups, self._now.loops)
         # What was measured belongs to the old metric.
         self._now.curvature = self._now.change = 0.0
-        self._now.step /= _GROWTH
+        self._now.step /= _GROWTH if is_wary else 1
 
     def _start_from(self, loss: float, objective: float, drift: float = 0.0) -> None:
         now = self._now
         now.loss, now.objective, now.drift = loss, objective, drift
-        now.lowest, now.brake = math.inf, 1.0
+        now.lowest, now.brake, now.steps = math.inf, 1.0, 0
 
     def _step_that_gains(self, share: float, loss: float) -> float:
         def terms(estimate: Tensor, x: Tensor, scale: Tensor) -> list[Tensor]:

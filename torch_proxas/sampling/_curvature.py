@@ -27,6 +27,7 @@ def curvature_scores(
         >>> px.curvature_scores(torch.tensor([[3.0, 4.0], [3.0, 4.0]]), torch.tensor([0.0, 50.0]))
         tensor([6.2500, 0.0000])
     """
+    inputs, logits = torch.as_tensor(inputs), torch.as_tensor(logits)
     if inputs.ndim != 2 or logits.ndim not in (1, 2) or len(logits) != len(inputs):
         raise ValueError(
             f"expected inputs of shape (N, features) and N logits or rows of them, got "

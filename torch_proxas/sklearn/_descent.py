@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..optim import ProxSARAH_AS, ProxSGD_AS, Ramp
-from ..prox import Penalty, Sparsity
+from ..prox import Group, Penalty, Sparsity
 from ..sampling import ReshuffleSampler
 from ..theory import stationarity
 from ._problem import Problem, chances, losses
@@ -61,6 +61,11 @@ class _Model:
         return math.hypot(own, *self.gradient[:, -1])
 
 
+def objective(problem: Problem, penalty: Penalty, weights: np.ndarray) -> float:
+    loss = losses(problem.logits(weights), problem.targets) @ problem.shares / problem.n
+    return loss + float(penalty.value(torch.from_numpy(weights[:, :-1])))
+
+
 def _batch_size(problem: Problem) -> int:
     size = _BATCH_ENTRIES * problem.n / max(problem.data.size, 1) / problem.shape[0]
     return max(min(max(round(size), _LEAST_BATCH), problem.n // 2), 2)
@@ -94,9 +99,12 @@ def descend(
     return Fit(model.weights, model.distance(), loop)
 
 
-def select(problem: Problem, nonzeros: int, steps: int, seed: int) -> np.ndarray:
-    """Weights with so many non-zeros: soft latent top-k, brought in by a ramp."""
-    penalty = Sparsity(1 - nonzeros / math.prod(problem.shape), softness=0.5)
+def select(
+    problem: Problem, zeros: float, steps: int, seed: int, dim: int | None = None
+) -> np.ndarray:
+    """Weights with this share of zeros, or of zero slices: soft latent top-k under a ramp."""
+    share = Sparsity(zeros, softness=0.5)
+    penalty = share if dim is None else Group(share, dim)
     model, size = _Model(problem, problem.zeros(), penalty), _batch_size(problem)
     sampler = ReshuffleSampler(np.ones(problem.n), size, steps=steps, seed=seed, **ALONE)
     lr, probabilities = 1 / _smoothness(problem, size, seed), sampler.probabilities.numpy()

@@ -37,7 +37,8 @@ class SparseClassifier(ClassifierMixin, BaseEstimator):
             for the features as given in any case.
         random_state: Decides the batches.
         class_weight: "balanced", or a weight for each label.
-        tol: The distance from stationarity at which it stops.
+        tol: The distance from stationarity at which it stops. Without `standardize`, it is
+            multiplied by the smallest standard deviation of a feature, if that is under 1.
         max_iter: The most inner loops of SARAH, after which it warns.
 
     Attributes:
@@ -103,8 +104,9 @@ class SparseClassifier(ClassifierMixin, BaseEstimator):
             self.intercept_ -= self.intercept_.mean()
         if not fit.distance <= tol:
             warnings.warn(
-                f"SparseClassifier did not converge: it is {fit.distance:.1e} from stationarity, "
-                f"not {tol:.1e}. Raise max_iter or tol, penalise more, or set standardize=True",
+                f"SparseClassifier did not converge: it is {fit.distance / spread:.1e} from "
+                f"stationarity, not {self.tol:.1e}. Raise max_iter or tol, penalise more, or set "
+                "standardize=True",
                 ConvergenceWarning,
                 stacklevel=2,
             )
