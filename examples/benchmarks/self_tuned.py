@@ -14,7 +14,7 @@ from examples.benchmarks.harness import Run, Runner, grid, print_table
 
 PENALTY = px.L1(1e-4)
 # SGD's steps, as multiples of one over the mean smoothness of the examples.
-FACTORS = (0.3, 1, 3, 10, 30, 100)
+FACTORS = (0.3, 1, 3, 10, 30, 100, 300, 1000)
 SAMPLERS = {
     "reshuffling by curvature": "curvature",
     "plain shuffling": "shuffling",

@@ -250,6 +250,37 @@ def network(kind, *layers, dtype=torch.float32):
     return job
 
 
+def test_the_kinks_of_a_wide_relu_network_do_not_stall_it():
+    x = torch.randn(512, 100)
+    data = TensorDataset(x, x[:, :10].argmax(dim=1))
+    hidden = [layer for _ in range(2) for layer in (nn.Linear(100, 100), nn.ReLU())]
+    model, sampler = (
+        nn.Sequential(*hidden, nn.Linear(100, 10)),
+        px.UniformSampler(512, 128, steps=40),
+    )
+    job = Job("sarah", model, data, px.L1(0), sampler, "auto")
+    job.anchor_loader = px.weighted_loader(data, px.FullSampler(512, 512))
+    assert job.train(7).anchor() < 0.5 * math.log(10)
+
+
+def test_a_leap_off_a_cliff_is_undone_before_the_next_anchor(monkeypatch):
+    monkeypatch.setattr("torch_proxas.optim._tuning._RISK", 10)
+    x, cliff = torch.zeros(1, requires_grad=True), [math.inf]
+    optimizer = px.ProxSARAH_AS([x], "auto")
+
+    def loss():
+        return ((x - 9).square() + 1e3 * (x > cliff[0])).sum()
+
+    for _ in range(2):
+        descend(optimizer, loss, 8)
+    anchor = cliff[0] = x.item()
+    descend(optimizer, loss, 1)
+    assert optimizer.state[x]["previous"].item() > anchor
+    for _ in range(3):
+        optimizer.step(lambda: (value := loss()).backward() or value)
+    assert x.item() == anchor
+
+
 def test_a_bias_whose_gradient_is_rounding_error_stays_put():
     job = network("sarah", nn.BatchNorm1d(8))
     start = job.model[0].bias.detach().clone()

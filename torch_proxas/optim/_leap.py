@@ -37,7 +37,7 @@ def choose_leap(
         move = x - old_x
         return [move * g, move * (g - old_g)]
 
-    slope, curvature = summed(terms, *new, *old)
+    slope, curvature, _ = summed(terms, *new, *old)
     chosen, lowest = (0.0, 0.0), penalty(new.point)
     for length in _LENGTHS if curvature > 0 else ():
         bend = curvature * length**2 / 2

@@ -51,13 +51,13 @@ class MetricGroup(ProxGroup):
         return self.buffers("step_scale")
 
     def measure_(self, earlier: list[Tensor], later: list[Tensor], origin: str) -> list[float]:
-        """⟨Δg, Δx⟩ and ‖Δg‖² of one batch, in the metric. The batch also joins the noise."""
+        """⟨Δg, Δx⟩, ‖Δg‖² and ‖Δx‖² of one batch, in the metric. The batch also joins the noise."""
 
         def terms(*tensors: Tensor) -> list[Tensor]:
             x, previous, scale, before, after = tensors
             move = x - previous
             difference = (after - before).add_(move, alpha=self["weight_decay"])
-            return [move.mul_(difference), difference.square_().mul_(scale)]
+            return [move * difference, difference.square_().mul_(scale), move.square_().div_(scale)]
 
         is_pair, earlier = bool(earlier), earlier or later
         lists = self.buffers("noise"), self.buffers("agreement"), self.buffers("estimate")
@@ -92,10 +92,10 @@ def renew_metric_(groups: list[MetricGroup], loops: int) -> None:
         [x for group in groups for x in group.buffers(name)]
         for name in ("noise", "agreement", "step_scale")
     )
-    logs, count = summed(_logs, noises, agreements)
+    logs, count, _ = summed(_logs, noises, agreements)
     if not count:
         # If none agrees, then all count.
-        logs, count = summed(_logs, noises, noises)
+        logs, count, _ = summed(_logs, noises, noises)
     typical = math.exp(logs / count) if count else 0.0
     for pack in packs_of(noises, agreements, scales):
         noise, agreement = pack.read(0).nan_to_num_(0, posinf=0), pack.read(1)

@@ -24,6 +24,9 @@ BUFFERS = ("noise", "agreement", "step_scale", "anchor_point", "anchor_gradient"
 
 # The share of the longest step that is taken, the memory of its running means, its fastest growth.
 _SHARE, _SMOOTHING, _GROWTH = 0.3, 0.9, 2.0
+# Kinks, as of ReLU, and rounding turn Δg away from Δx, and the more so the shorter the step.
+# Without a least cosine between the two, the step would shrink to nothing.
+_LEAST_COSINE = 0.4
 # The first step promises this share of the loss. A step that moves nothing grows up to the other.
 _FIRST_GAIN, _MOST_GAIN = 1e-3, 10.0
 _BLIND_STEPS, _BLIND_GROWTH = 7, 4.0
@@ -33,8 +36,8 @@ _SHORT_LOOP, _LOOPS_TO_WARN = 3, 3
 _RETREAT, _RECOVERY, _BRAKING = 1 / 3, 1.5, 1 / 4
 # Between anchors the objective is only estimated, so a rise must exceed this share of it.
 _NOISE = 0.01
-# What a leap may stake, of the progress so far.
-_RISK = 0.02
+# What a leap may stake, of the progress so far; and how many bad batches in a row undo it.
+_RISK, _WITNESSES = 0.02, 3
 _ROUNDING_ULPS, _SMALL_EDIT = 8, 0.01
 
 
@@ -43,9 +46,10 @@ class _Record:
     """Stored in the first parameter group, each field under `auto_` and its name."""
 
     step: float = 0.0
-    # Running means of ⟨Δg, Δx⟩ and ‖Δg‖².
+    # Running means of ⟨Δg, Δx⟩, ‖Δg‖² and ‖Δx‖².
     curvature: float = 0.0
     change: float = 0.0
+    move: float = 0.0
     # What is left of the step after returns to an anchor, and how many came in a row.
     caution: float = 1.0
     returns: int = 0
@@ -59,6 +63,8 @@ class _Record:
     brake: float = 1.0
     # The steps since the anchor, of which all but the first have two gradients to compare.
     steps: int = 0
+    # After a leap, and until a batch has vouched for it: the bad ones that it would take to undo.
+    doubts: int = 0
     # The steps of the first inner loop, during which the metric is renewed, and the loops since.
     warm_up: int = 0
     loops: int = 0
@@ -161,6 +167,7 @@ class Tuner:
             now.loops += 1
             self._renew(is_wary=now.steps > _SHORT_LOOP)
         self._start_from(loss, objective, drift=change)
+        now.doubts = _WITNESSES if length else 0
 
     def go_back_(self) -> bool:
         """Return to the last anchor. True if it is due to be measured again: with dropout, say,
@@ -170,7 +177,7 @@ class Tuner:
         copy_all_(self._buffers("previous"), self._params)
         copy_all_(self._buffers("estimate"), self._buffers("anchor_gradient"))
         now.caution, now.step = now.caution * _RETREAT, now.step * _RETREAT
-        now.curvature = now.change = 0.0
+        now.curvature = now.change = now.move = 0.0
         now.returns += 1
         self._start_from(now.loss, now.loss + self._penalty(self._params))
         return now.returns % 3 == 0
@@ -180,11 +187,19 @@ class Tuner:
         if not batch.earlier:
             copy_all_(self._params, self._buffers("previous"))
         self._now.drift += loss - earlier_loss
-        if not self._watch():
+        if not self._watch() or (batch.earlier and self._has_leapt_badly(loss)):
             return False
         self._adapt_(batch.earlier, batch.later, "previous", abs(loss) or 1.0)
         self._now.steps += 1
         return True
+
+    def _has_leapt_badly(self, loss: float) -> bool:
+        """No batch was at both ends of a leap, so only a gross rise of the loss itself shows."""
+        now = self._now
+        is_bad = loss > now.loss + max((now.start - now.objective) / 2, abs(now.loss))
+        is_last = is_bad and now.doubts == 1
+        now.doubts = max(now.doubts - 1, 0) if is_bad else 0
+        return is_last
 
     def _watch(self) -> bool:
         now = self._now
@@ -199,15 +214,18 @@ class Tuner:
 
     def _adapt_(self, earlier: list[Tensor], later: list[Tensor], origin: str, loss: float) -> None:
         """From the gradients at the weights, and at the point in the buffer `origin` if any."""
-        now, start, curvature, change = self._now, 0, 0.0, 0.0
+        now, start, sums = self._now, 0, []
         for group in self._groups:
             own = slice(start, start := start + len(group.trainable))
-            found = group.measure_(earlier[own], later[own], origin)
-            curvature, change = curvature + found[0], change + found[1]
+            sums.append(group.measure_(earlier[own], later[own], origin))
+        curvature, change, move = map(sum, zip(*sums, strict=True))
         if earlier and 0 < change < math.inf:
             now.curvature = _SMOOTHING * now.curvature + abs(curvature)
             now.change = _SMOOTHING * now.change + change
-            now.step = min(_GROWTH * now.step, _SHARE * now.caution * now.curvature / now.change)
+            now.move = _SMOOTHING * now.move + move
+            least = _LEAST_COSINE * math.sqrt(now.move / now.change)
+            longest = max(now.curvature / now.change, least)
+            now.step = min(_GROWTH * now.step, _SHARE * now.caution * longest)
         elif earlier and not now.returns and now.steps < _BLIND_STEPS:
             # Under L0, say, nothing moves until the step is long enough. That search stops early
             # in a loop, so that later steps can undo what it finds.
@@ -222,20 +240,20 @@ class Tuner:
     def _renew(self, *, is_wary: bool) -> None:
         renew_metric_(self._groups, self._now.loops)
         # What was measured belongs to the old metric.
-        self._now.curvature = self._now.change = 0.0
+        self._now.curvature = self._now.change = self._now.move = 0.0
         self._now.step /= _GROWTH if is_wary else 1
 
     def _start_from(self, loss: float, objective: float, drift: float = 0.0) -> None:
         now = self._now
         now.loss, now.objective, now.drift = loss, objective, drift
-        now.lowest, now.brake, now.steps = math.inf, 1.0, 0
+        now.lowest, now.brake, now.steps, now.doubts = math.inf, 1.0, 0, 0
 
     def _step_that_gains(self, share: float, loss: float) -> float:
         def terms(estimate: Tensor, x: Tensor, scale: Tensor) -> list[Tensor]:
             return [estimate.square().mul_(scale), x.square().div_(scale)]
 
         lists = self._buffers("estimate"), self._params, self._buffers("step_scale")
-        slope, size = summed(terms, *lists)
+        slope, size, _ = summed(terms, *lists)
         # With no slope, only a penalty can move the weights.
         return share * (loss / slope if slope > 0 else size / loss)
 
@@ -243,7 +261,7 @@ class Tuner:
         return penalty_at(self._groups, point)
 
     def _fingerprint(self) -> list[float]:
-        return summed(lambda x: [x.abs(), x], self._params)
+        return summed(lambda x: [x.abs(), x], self._params)[:2]
 
     def _buffers(self, name: str) -> list[Tensor]:
         return [x for group in self._groups for x in group.buffers(name)]
