@@ -13,12 +13,11 @@ import numpy as np
 import scipy.sparse
 import torch
 from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
-from sklearn.datasets import load_svmlight_file
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
 import torch_proxas as px
-from examples.benchmarks import harness, logistic
+from examples.benchmarks import harness, logistic, news20
 from examples.benchmarks.harness import print_table
 from torch_proxas.sklearn import SparseClassifier
 
@@ -62,11 +61,11 @@ def cells(fits: Sequence[tuple[Any, float]], value: Callable[[Any], float]) -> l
 
 def subset_fits(a: Any, y: np.ndarray, k: int, repeats: int) -> tuple[list[Any], list[Any]]:
     """Ours and abess's, in turns. abess is deterministic, and is repeated only for its time."""
-    ours, theirs = [], []
+    ours, theirs, dense = [], [], a.toarray() if scipy.sparse.issparse(a) else a
     for seed in harness.SEEDS:
         ours.append(fitted(SparseClassifier(nonzeros=k, random_state=seed), a, y))
         if len(theirs) < repeats:
-            theirs.append(fitted(abess.LogisticRegression(support_size=[k]), a, (y > 0) * 1))
+            theirs.append(fitted(abess.LogisticRegression(support_size=[k]), dense, (y > 0) * 1))
     return ours, theirs
 
 
@@ -111,16 +110,11 @@ def print_penalties(folder: Path) -> None:
     print_table(["data", "penalty", "our F", "seconds", "skglm's F", "seconds"], rows)
 
 
-def news20(folder: Path) -> tuple[Any, np.ndarray]:
-    """The first ten newsgroups against the other ten, shuffled."""
-    a, groups = load_svmlight_file(str(folder / "news20.bz2"))
-    order = np.random.default_rng(0).permutation(len(groups))
-    return scipy.sparse.csr_matrix(a[order]), np.where(groups[order] <= 10, 1.0, -1.0)
-
-
 def print_wide(folder: Path) -> None:
-    a, y = news20(folder)
-    train, held_out, rows = (a[:12_000], y[:12_000]), (a[12_000:], y[12_000:]), []
+    """A part of news20, which abess can take as a dense array: it is far slower on sparse data."""
+    (a, y), n, rows = news20.load(folder), 4000, []
+    a = a[:, np.sort(np.argsort(-a[:n].getnnz(axis=0), kind="stable")[:10_000])]
+    train, held_out = (a[:n], y[:n]), (a[n:], y[n:])
     for k in (20, 200):
         for side, fits in zip(("ours", "abess"), subset_fits(*train, k, repeats=1), strict=True):
             hits = [np.mean((logits(m, held_out[0]) > 0) == (held_out[1] > 0)) for m, _ in fits]

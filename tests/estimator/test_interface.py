@@ -31,6 +31,7 @@ FORMS = {
 
 
 @parametrize_with_checks([SparseClassifier()])
+@pytest.mark.slow
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -44,6 +45,7 @@ def test_scikit_learns_checks_beyond_the_defaults(estimator, check):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("options", [{}, {"nonzeros": 3}], ids=str)
+@pytest.mark.slow
 def test_every_form_of_data_gives_one_model(form, options):
     x, y = examples()
     x[x < 0] = 0

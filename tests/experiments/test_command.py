@@ -12,6 +12,7 @@ from torch_proxas.experiments._cli import run
 FAST = ["--budget", "3", "--seeds", "1"]
 
 
+@pytest.mark.slow
 def test_the_readmes_command_ends_sparse_and_accurate(tmp_path):
     arguments = re.search(r"torch-proxas (compare .*?) --out", (ROOT / "README.md").read_text())[1]
     result = python("-m", "torch_proxas", *arguments.split(), "--out", tmp_path, "--seeds", 1)
@@ -78,6 +79,7 @@ def test_an_unusable_folder_is_refused(tmp_path, capsys):
     assert "--out" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_an_interrupted_reproduction_picks_up(tmp_path, lookalike, monkeypatch):
     (tmp_path / "australian_scale").write_bytes(lookalike)
     monkeypatch.setenv("TORCH_PROXAS_DATA", str(tmp_path))

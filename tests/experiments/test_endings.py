@@ -17,9 +17,17 @@ from torch_proxas.experiments._study import Study
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux alone")
 
 
+@pytest.fixture(autouse=True)
+def _interruptible():
+    """A job in a shell's background ignores Ctrl-C, and so would its children."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def interrupt_the_parent():
     os.kill(os.getppid(), signal.SIGINT)
-    time.sleep(600)
+    time.sleep(60)
 
 
 @pytest.mark.parametrize(
@@ -33,7 +41,7 @@ def interrupt_the_parent():
 )
 def test_a_fault_in_one_worker(fault, status, message, tmp_path, monkeypatch, capsys):
     def run(study, problem):
-        time.sleep(600) if study.method.name == "SGD uniform" else fault()
+        time.sleep(60) if study.method.name == "SGD uniform" else fault()
 
     monkeypatch.setattr(Study, "run", run)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})

@@ -46,6 +46,7 @@ def dense(model, width):
     "flags", [["--standardize"], ["--intercept"], ["--standardize", "--intercept"]]
 )
 @pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.slow
 def test_stored_models_give_the_reported_figures(compare, tmp_path, monkeypatch, flags, sparse):
     if sparse:
         for module in ("_preparation", "_datasets"):

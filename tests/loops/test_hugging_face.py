@@ -10,6 +10,7 @@ from tests.support import OURS, Job, build, recursive_kinds, same, torchrun
 from torch_proxas.huggingface import ProxCallback
 
 
+@pytest.mark.slow
 def test_accelerate_on_two_processes_equals_the_plain_loop(tmp_path, float64):
     torchrun(2, "-m", "tests.loops.accelerate_job", tmp_path / "models.pt")
     models = torch.load(tmp_path / "models.pt")

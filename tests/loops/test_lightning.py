@@ -30,6 +30,7 @@ def test_one_process_equals_the_plain_loop(kind):
     )
 
 
+@pytest.mark.slow
 def test_two_processes_equal_the_plain_loop(tmp_path):
     torchrun(2, "-m", "tests.loops.lightning_job", tmp_path / "models.pt")
     models = torch.load(tmp_path / "models.pt")

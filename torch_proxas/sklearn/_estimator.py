@@ -150,7 +150,8 @@ class SparseClassifier(ClassifierMixin, BaseEstimator):
         return weights
 
     def _check_arguments(self) -> None:
-        real("tol", self.tol), integer("max_iter", self.max_iter, 1)
+        real("tol", self.tol)
+        integer("max_iter", self.max_iter, 1)
         if not isinstance(self.penalty, Penalty | None):
             raise TypeError(
                 f"penalty must be one of torch_proxas, such as px.L1(0.01), got {self.penalty!r}"
