@@ -35,10 +35,8 @@ def our_optimizer(params: Any, run: Run, **options: Any) -> torch.optim.Optimize
     if "damping" not in run:
         return px.ProxSGD_AS(params, **sgd_options(run), **options)
     kind = px.ProxSPIDER_AS if "anchor_size" in run else px.ProxSARAH_AS
-    if run.get("self_tuned"):
-        options = {**sgd_options(run), "lr": "auto", "momentum": 0}
-        return kind(params, damping=run["damping"], **options)
-    return kind(params, damping=run["damping"], **sgd_options(run), **options)
+    tuning = {"lr": "auto", "momentum": 0} if run.get("self_tuned") else {}
+    return kind(params, damping=run["damping"], **(sgd_options(run) | tuning), **options)
 
 
 def error(result: Run) -> float:

@@ -3,9 +3,8 @@
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from statistics import median
-from typing import Any
 
-Record = dict[str, Any]
+from ._tables import Record
 
 
 def warnings_for(methods: list[Record], majority: Record, args: Namespace) -> Iterator[str]:

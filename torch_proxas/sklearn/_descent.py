@@ -11,7 +11,7 @@ from ..optim import ProxSARAH_AS, ProxSGD_AS, Ramp
 from ..prox import Group, Penalty, Sparsity
 from ..sampling import ReshuffleSampler
 from ..theory import stationarity
-from ._problem import Problem, chances, losses
+from ._problem import Problem, chances
 
 # A step's fixed cost is that of a batch with about this many entries.
 _BATCH_ENTRIES, _LEAST_BATCH, _LEAST_STEPS = 1 << 16, 64, 25
@@ -47,12 +47,10 @@ class _Model:
     def backward(self, batch: Problem) -> float:
         logits = batch.logits(self.weights)
         self.chances = chances(logits)
-        self.gradient = batch.sums(
-            (self.chances - batch.targets) * (batch.shares / batch.n)[:, None]
-        )
+        self.gradient = batch.gradient(self.chances)
         for p, part in zip(self.params, np.hsplit(self.gradient, [-1]), strict=True):
             p.grad = torch.from_numpy(np.ascontiguousarray(part))
-        return losses(logits, batch.targets) @ batch.shares / batch.n
+        return batch.loss(logits)
 
     def distance(self) -> float:
         """From stationarity, at the point of the last gradient."""
@@ -62,7 +60,7 @@ class _Model:
 
 
 def objective(problem: Problem, penalty: Penalty, weights: np.ndarray) -> float:
-    loss = losses(problem.logits(weights), problem.targets) @ problem.shares / problem.n
+    loss = problem.loss(problem.logits(weights))
     return loss + float(penalty.value(torch.from_numpy(weights[:, :-1])))
 
 

@@ -62,7 +62,7 @@ def _rebuildings(model: Quadratic, rng: np.random.Generator) -> Iterator[np.ndar
 
 def _candidates(problem: Problem, weights: np.ndarray, support: np.ndarray) -> np.ndarray:
     p, shares = chances(problem.logits(weights)), problem.shares[:, None] / problem.n
-    gradient = problem.sums((p - problem.targets) * shares)
+    gradient = problem.gradient(p)
     curvatures = problem.squared_sums(cautious_curvatures(p, problem.targets) * shares)
     promise = ~support * gradient**2 / (curvatures + DAMPING)
     chosen, best = np.zeros_like(support), np.argsort(promise, axis=None)[-_CANDIDATES:]

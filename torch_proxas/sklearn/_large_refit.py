@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import Bounds, minimize
 
 from ..prox._separable import Symmetric
-from ._problem import Problem, chances, losses
+from ._problem import Problem, chances
 from ._refit import is_free, support_of
 
 _PASSES, _ITERATIONS, _LEAST_CURVATURE = 20, 300, 1e-4
@@ -21,7 +21,7 @@ def large_refit(
     """Under a penalty, zeros whose gradient exceeds its slope take part too."""
     for _ in range(_PASSES):
         p, shares = chances(problem.logits(weights)), problem.shares[:, None] / problem.n
-        gradient = problem.sums((p - problem.targets) * shares)
+        gradient = problem.gradient(p)
         rates = penalty._slope(torch.from_numpy(np.abs(weights))).numpy().copy()
         rates[:, -1] = 0
         enters = (weights == 0) & (np.abs(gradient) > rates) & (not is_free(penalty))
@@ -44,13 +44,13 @@ def _minimum(
     tol: float,
 ) -> np.ndarray:
     part, places = problem.restricted(support)
-    weights, shares = part.zeros(), part.shares / part.n
+    weights = part.zeros()
 
     def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
         weights[places] = scaled * units
         logits = part.logits(weights)
-        gradient = part.sums((chances(logits) - part.targets) * shares[:, None])[places]
-        value = losses(logits, part.targets) @ shares + tangent @ weights[places]
+        gradient = part.gradient(chances(logits))[places]
+        value = part.loss(logits) + tangent @ weights[places]
         return value, (gradient + tangent) * units
 
     bounds = Bounds(np.where(tangent > 0, 0, -np.inf), np.where(tangent < 0, 0, np.inf))

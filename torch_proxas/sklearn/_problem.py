@@ -37,7 +37,7 @@ class Problem:
         return np.zeros((self.shape[0], self.shape[1] + 1))
 
     def rows(self, which: np.ndarray | slice) -> Self:
-        is_gather = isinstance(self.data, np.ndarray) and isinstance(which, np.ndarray)
+        is_gather = self.is_dense and isinstance(which, np.ndarray)
         data = self.data.take(which, axis=0) if is_gather else self.data[which]
         return replace(self, data=data, targets=self.targets[which], shares=self.shares[which])
 
@@ -82,6 +82,13 @@ class Problem:
     def logits(self, weights: np.ndarray) -> np.ndarray:
         coefficients, intercepts = self.unscaled(weights)
         return self.data @ coefficients.T + intercepts
+
+    def loss(self, logits: np.ndarray) -> float:
+        return losses(logits, self.targets) @ self.shares / self.n
+
+    def gradient(self, p: np.ndarray) -> np.ndarray:
+        """Of the mean loss, where the model gives the examples these chances."""
+        return self.sums((p - self.targets) * (self.shares / self.n)[:, None])
 
     def sums(self, factors: np.ndarray) -> np.ndarray:
         """For each column of factors, their sum over the examples times each feature."""
