@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.support import australian_lookalike
+
 DEVICES = (
     ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 )
@@ -29,3 +31,8 @@ def real_data():
     if "TORCH_PROXAS_DATA" not in os.environ:
         pytest.skip("set TORCH_PROXAS_DATA to a folder with the LIBSVM data sets")
     return Path(os.environ["TORCH_PROXAS_DATA"])
+
+
+@pytest.fixture(scope="session")
+def lookalike():
+    return australian_lookalike()

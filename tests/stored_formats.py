@@ -14,7 +14,7 @@ import torch
 
 import torch_proxas as px
 from tests.support import Job, australian_lookalike, mlp
-from torch_proxas.experiments._cli import run
+from torch_proxas._cli._command import run
 from torch_proxas.lightning import ProxCallback
 
 SCORES = torch.arange(1.0, 25)

@@ -15,7 +15,7 @@ from torch.utils.data import TensorDataset
 
 import torch_proxas as px
 from torch_proxas.prox._operand import Operand
-from torch_proxas.prox._radix import RadixSelect
+from torch_proxas.prox._select._radix import RadixSelect
 
 ROOT = Path(__file__).parents[1]
 OURS = {"sgd": px.ProxSGD_AS, "sarah": px.ProxSARAH_AS, "spider": px.ProxSPIDER_AS}

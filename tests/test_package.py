@@ -13,20 +13,29 @@ import pytest
 
 import torch_proxas as px
 from tests.support import ROOT, python
-from torch_proxas.experiments._cli import run
+from torch_proxas._cli._command import run
+from torch_proxas.pruning._methods import METHODS
 
 PUBLIC = [
     importlib.import_module(f"torch_proxas{part}")
     for part in ("", ".theory", ".experiments", ".lightning", ".huggingface", ".sklearn")
 ]
 MAY_IMPORT = {
+    "_core": set(),
+    "_compat": set(),
     "prox": set(),
-    "sampling": set(),
-    "optim": {"prox"},
-    "pruning": {"prox", "optim"},
+    "sampling": {"_compat"},
+    "optim": {"_compat", "prox"},
+    "pruning": {"_compat", "prox", "optim"},
     "theory": {"prox", "sampling"},
-    "experiments": set(),
-    "sklearn": {"prox", "sampling", "optim", "theory"},
+    "_linear": {"sampling", "optim"},
+    "experiments": {"_linear"},
+    "sklearn": {"_linear", "prox", "sampling", "optim", "theory"},
+}
+# The folders within a part, from the bottom up. The part's own files are above them all.
+FLOORS = {
+    "optim": ["_engine", "_auto", "_hook", "_tools"],
+    "pruning": ["_model", "_coupling", "_scores", "_methods", "_export"],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -54,11 +63,27 @@ def test_parts_know_only_what_they_should():
     for module, imports in graph.items():
         part = [*module.split("."), None][1]
         others = {name.split(".")[1] for name in imports if "." in name} - {part}
-        # The small private modules at the top serve every part but the experiments.
         if part in MAY_IMPORT:
-            assert {o for o in others if o[0] != "_" or part == "experiments"} <= MAY_IMPORT[
-                part
-            ], module
+            assert others - {"_core"} <= MAY_IMPORT[part], module
+
+
+@pytest.mark.parametrize("part", FLOORS)
+def test_imports_run_downward_within_a_part(part):
+    def floor(module):
+        folder = [*module.split("."), None][2]
+        return FLOORS[part].index(folder) if folder in FLOORS[part] else len(FLOORS[part])
+
+    for module, imports in internal_imports().items():
+        if module.startswith(prefix := f"torch_proxas.{part}."):
+            assert all(floor(i) <= floor(module) for i in imports if i.startswith(prefix)), module
+
+
+def test_optim_names_no_pruning_method():
+    names = "|".join(method.__name__ for method in METHODS)
+    for path in (ROOT / "torch_proxas" / "optim").rglob("*.py"):
+        assert not re.search(rf"\b({names}|Coupled|Channels|Heads)\b", path.read_text("utf-8")), (
+            path
+        )
 
 
 def test_the_core_needs_no_extra_and_a_missing_extra_is_named():

@@ -1,122 +1,21 @@
 """Proximal optimizers with importance sampling, for sparse learning and pruning."""
 
-from . import _startup  # noqa: F401
+from ._cli import _startup  # noqa: F401
 
 # isort: split
-from . import theory
-from .optim import (
-    ProxHandle,
-    ProxSARAH_AS,
-    ProxSGD_AS,
-    ProxSPIDER_AS,
-    Ramp,
-    RandomIterate,
-    attach_prox,
-    project,
-)
-from .prox import (
-    L0,
-    L1,
-    MCP,
-    NM,
-    SCAD,
-    CappedL1,
-    Group,
-    LHalf,
-    LogSum,
-    Lp,
-    Penalty,
-    Quantize,
-    Sparsity,
-)
-from .pruning import (
-    Channels,
-    Heads,
-    SparsityReport,
-    freeze_mask,
-    load_pruned,
-    param_groups,
-    pruning_masks,
-    register_layer,
-    save_pruned,
-    shrink,
-    silence_filters,
-    sparsify,
-    sparsity_report,
-    to_sparse,
-)
-from .sampling import (
-    ApproxIndependentSampler,
-    Draw,
-    FullSampler,
-    IndependentSampler,
-    ReshuffleSampler,
-    Sampler,
-    SamplingGain,
-    UniformSampler,
-    WeightedDataset,
-    curvature_scores,
-    gradient_norms,
-    logit_scores,
-    optimal_probabilities,
-    sampling_gain,
-    smoothness_estimates,
-    weighted_loader,
-)
+from . import optim, prox, pruning, sampling, theory
+from ._compat import _old_paths
+from .optim import *  # noqa: F403
+from .prox import *  # noqa: F403
+from .pruning import *  # noqa: F403
+from .sampling import *  # noqa: F403
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
-__all__ = [
-    "L0",
-    "L1",
-    "MCP",
-    "NM",
-    "SCAD",
-    "ApproxIndependentSampler",
-    "CappedL1",
-    "Channels",
-    "Draw",
-    "FullSampler",
-    "Group",
-    "Heads",
-    "IndependentSampler",
-    "LHalf",
-    "LogSum",
-    "Lp",
-    "Penalty",
-    "ProxHandle",
-    "ProxSARAH_AS",
-    "ProxSGD_AS",
-    "ProxSPIDER_AS",
-    "Quantize",
-    "Ramp",
-    "RandomIterate",
-    "ReshuffleSampler",
-    "Sampler",
-    "SamplingGain",
-    "Sparsity",
-    "SparsityReport",
-    "UniformSampler",
-    "WeightedDataset",
-    "attach_prox",
-    "curvature_scores",
-    "freeze_mask",
-    "gradient_norms",
-    "load_pruned",
-    "logit_scores",
-    "optimal_probabilities",
-    "param_groups",
-    "project",
-    "pruning_masks",
-    "register_layer",
-    "sampling_gain",
-    "save_pruned",
-    "shrink",
-    "silence_filters",
-    "smoothness_estimates",
-    "sparsify",
-    "sparsity_report",
-    "theory",
-    "to_sparse",
-    "weighted_loader",
-]
+__all__ = ["theory"]
+__all__ += optim.__all__
+__all__ += prox.__all__
+__all__ += pruning.__all__
+__all__ += sampling.__all__
+
+_old_paths.keep_old_paths()

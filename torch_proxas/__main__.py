@@ -2,13 +2,13 @@
 
 import sys
 
-from ._startup import INTERRUPTED, INTERRUPTED_STATUS, end_startup
+from ._cli._startup import INTERRUPTED, INTERRUPTED_STATUS, end_startup
 
 
 def main() -> int:
     """Run the command line, or name the extra that it needs."""
     try:
-        from .experiments._cli import run
+        from ._cli._command import run
 
         end_startup()
         return run(sys.argv[1:])

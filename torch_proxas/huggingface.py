@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from ._checks import integer, require
-from .optim._hook import prox_groups
-from .optim._ramp import groups_to_ramp, shortfall, warn_of_early_best, warn_of_early_end
+from ._core._checks import integer, require
+from .optim._hook._handle import prox_groups
+from .optim._tools._ramp import groups_to_ramp, shortfall, warn_of_early_best, warn_of_early_end
 
 require("transformers", "huggingface")
 
@@ -39,7 +39,7 @@ class ProxCallback(TrainerCallback):
             for group in groups_to_ramp([parts["optimizer"]]):
                 group.start_ramp(self._ramp_steps, automatic=True, position=state.global_step)
         # A resumed run may have left its ramp behind already.
-        ramps = [group.ramp for group in prox_groups(parts["optimizer"])]
+        ramps = [group.progress.ramp for group in prox_groups(parts["optimizer"])]
         ends = [state.global_step - max(at - steps, 0) for at, steps in ramps if steps]
         self._last_short_step = max(ends, default=-1)
 

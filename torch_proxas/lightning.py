@@ -5,10 +5,11 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from ._checks import check_stamp, integer, require, stamp
-from .optim._hook import handles_of, prox_groups
-from .optim._ramp import groups_to_ramp, shortfall, warn_of_early_best, warn_of_early_end
-from .optim._recursive_base import RecursiveOptimizer
+from ._compat._format_1 import load_hooks_of_callback_
+from ._core._checks import check_stamp, integer, require, stamp
+from .optim import ProxSARAH_AS, ProxSPIDER_AS
+from .optim._hook._handle import handles_of, prox_groups
+from .optim._tools._ramp import groups_to_ramp, shortfall, warn_of_early_best, warn_of_early_end
 from .sampling import Sampler
 
 require("lightning", "lightning")
@@ -78,7 +79,7 @@ class ProxCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._check(trainer)
-        if isinstance(optimizer := trainer.optimizers[0], RecursiveOptimizer):
+        if isinstance(optimizer := trainer.optimizers[0], ProxSARAH_AS | ProxSPIDER_AS):
             # Only now is the model wrapped for DDP.
             optimizer._module = trainer.strategy.model
         self._find_samplers(trainer)
@@ -101,7 +102,11 @@ class ProxCallback(Callback):
         self._note_early_bests(trainer)
         optimizer = trainer.optimizers[0]
         due = batch_idx == 0 or (self._every is not None and batch_idx % self._every == 0)
-        if due and isinstance(optimizer, RecursiveOptimizer) and self._anchor_loader is not None:
+        if (
+            due
+            and isinstance(optimizer, ProxSARAH_AS | ProxSPIDER_AS)
+            and self._anchor_loader is not None
+        ):
             indices = itertools.count()
             # Shadows the method, so that anchor batches stay out of the training metrics.
             vars(pl_module)["log"] = lambda *args, **kwargs: None
@@ -203,13 +208,7 @@ class ProxCallback(Callback):
             self._position = saved["samplers"]["train"]["step"]
             # Lightning has already started a loop over the sampler as it was.
             iter(trainer.fit_loop._data_fetcher)  # type: ignore[arg-type]
-        # Format 1 kept hooks here, and not in the optimizer.
-        if stored := saved.get("handles"):
-            handles = handles_of(trainer.optimizers[0])
-            if len(stored) != len(handles):
-                raise ValueError("call attach_prox in configure_optimizers as the saved run did")
-            for handle, state in zip(handles, stored, strict=True):
-                handle.load_state_dict(state)
+        load_hooks_of_callback_(saved, handles_of(trainer.optimizers[0]))
 
     def _note_early_bests(self, trainer: Trainer) -> None:
         """Until a step at full strength, every checkpoint so far is short of the target."""
@@ -217,7 +216,7 @@ class ProxCallback(Callback):
             self._early_bests = _bests(trainer)
 
     def _check(self, trainer: Trainer) -> None:
-        recursive = [o for o in trainer.optimizers if isinstance(o, RecursiveOptimizer)]
+        recursive = [o for o in trainer.optimizers if isinstance(o, ProxSARAH_AS | ProxSPIDER_AS)]
         if not recursive:
             return
         refusals = {

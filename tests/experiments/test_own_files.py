@@ -6,8 +6,8 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
+from torch_proxas._cli._command import run
 from torch_proxas.experiments import load_binary, load_results
-from torch_proxas.experiments._cli import run
 from torch_proxas.experiments._plots import floor
 
 LASSO = ["--loss", "logistic", "--penalty", "l1", "--lambda", "0.02"]

@@ -12,7 +12,7 @@ import torch_proxas as px
 from examples.benchmarks import large_models
 from examples.benchmarks.meter import Meter
 from tests.support import Job, build, descend, every_kind, recursive_kinds, same
-from torch_proxas import _packs
+from torch_proxas._core import _packs
 
 PENALTIES = [
     px.MCP(0.5),

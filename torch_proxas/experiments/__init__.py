@@ -1,16 +1,11 @@
 """The paper's experiments. Needs the `experiments` extra."""
 
-try:
-    import matplotlib  # noqa: F401
-    import sklearn  # noqa: F401
-    import tqdm  # noqa: F401
-except ModuleNotFoundError as error:
-    raise ImportError(
-        f'{error.name} is missing: run pip install "torch-proxas[experiments]", '
-        'or pip install ".[experiments]" in a checkout'
-    ) from None
+from .._core._checks import require
 
-from ._datasets import load_binary
-from ._results import load_results
+for _module in ("matplotlib", "sklearn", "tqdm"):
+    require(_module, "experiments")
+
+from ._datasets import load_binary  # noqa: E402
+from ._results import load_results  # noqa: E402
 
 __all__ = ["load_binary", "load_results"]

@@ -15,10 +15,10 @@ from sklearn.datasets import load_breast_cancer
 from torch import Tensor
 from tqdm import tqdm
 
+from .._core._files import replacing
 from ._labels import Classes, Label
 from ._libsvm import Examples, read_libsvm
 from ._lines import label_of
-from ._results import replacing
 
 _SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 _DENSE_WIDTH, _DENSE_ENTRIES = 1024, 1 << 26

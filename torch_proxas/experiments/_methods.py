@@ -1,6 +1,5 @@
 """Train the linear classifier with our optimizers and samplers."""
 
-import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,9 +7,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 import torch_proxas as px
 
+from .._linear._self_tuned import SelfTunedSarah
 from ._problem import Problem
 from ._trace import Trace
 
@@ -80,34 +81,34 @@ class SelfTuned:
 
     def __call__(self, trace: Trace, seed: int, lr: float) -> np.ndarray:
         """`lr` is a factor on the steps that it finds."""
-        n, size, model = trace.problem.n, self.batch_size, _Model(trace)
-        optimizer = px.ProxSARAH_AS(model.groups, "auto")
-        for group in optimizer.param_groups:
+        problem, size, model = trace.problem, self.batch_size, _Model(trace)
+        n, steps = problem.n, max(math.ceil(problem.n / size / 2), _LEAST_INNER_STEPS)
+        sarah = SelfTunedSarah(model.groups, n, size, steps, seed)
+        for group in sarah.optimizer.param_groups:
             group["lr"] = lr
-        steps = max(math.ceil(n / size / 2), _LEAST_INNER_STEPS)
-        sampler = px.ReshuffleSampler(torch.ones(n), size, steps=steps, seed=seed)
         everything, logits = px.FullSampler(n, _FULL_BATCH), np.empty(n)
 
         def backward(batch: Any) -> float:
             model.backward(batch)
             _, labels, draw = batch
             logits[draw.indices.numpy()] = model.logits
-            return trace.problem.losses(model.logits, labels) @ draw.weights.numpy()
+            return problem.losses(model.logits, labels) @ draw.weights.numpy()
 
-        optimizer.anchor(backward, model.batches(everything))
+        def curvatures(steps: np.ndarray) -> Tensor:
+            return px.curvature_scores(
+                problem.inputs, *map(torch.from_numpy, (logits, steps))
+            ).nan_to_num()
+
+        sarah.optimizer.anchor(backward, model.batches(everything))
         # Only an anchor can tell whether the last steps did harm, so one is always kept in hand.
         cost = 2 * size + (n if trace.affords(2 * size + n) else 0)
         while trace.affords(cost):
-            metric = torch.cat([optimizer.step_sizes(p) for p in model.params])
-            scores = px.curvature_scores(trace.problem.inputs, torch.from_numpy(logits), metric)
-            sampler.update_scores(torch.arange(n), scores.nan_to_num())
-            for batch in model.batches(sampler):
-                optimizer.step(functools.partial(backward, batch))
+            for _ in sarah.inner_loop(curvatures, model.drawn, backward):
                 trace.stepped(lambda: model.weights)
                 if not trace.affords(cost):
                     break
             if trace.affords(n):
-                optimizer.anchor(backward, model.batches(everything))
+                sarah.optimizer.anchor(backward, model.batches(everything))
         return model.weights
 
 
@@ -127,6 +128,12 @@ class _Model:
         problem = self._trace.problem
         for _, draw in px.weighted_loader(torch.empty(problem.n, 0), sampler):
             yield *problem.rows(draw.indices.numpy()), draw
+
+    def drawn(self, indices: np.ndarray, probabilities: np.ndarray) -> Any:
+        weights = 1 / (len(probabilities) * probabilities[indices])
+        return *self._trace.problem.rows(indices), px.Draw(
+            *map(torch.from_numpy, (indices, weights))
+        )
 
     def backward(self, batch: Any) -> None:
         features, labels, draw = batch

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter
 
-from ._results import replacing
+from .._core._files import replacing
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 _COLOURS = {

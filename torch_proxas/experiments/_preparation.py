@@ -9,6 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._linear._standardise import column_moments
 from ._datasets import as_tensor, stays_sparse
 from ._labels import Classes
 from ._libsvm import Examples
@@ -58,7 +59,9 @@ def prepare(
         matrices = [matrix[:, columns] for matrix in matrices]
     centre, scale = np.zeros(len(columns)), np.ones(len(columns))
     if standardize:
-        mean, scale = _moments(matrices[0])
+        mean, deviation = column_moments(matrices[0])
+        # A constant column is scaled by its size instead.
+        scale = np.where(deviation > 1e-10 * np.abs(mean), deviation, np.abs(mean) + (mean == 0))
         # Centring only moves the intercept, but it would fill sparse data in.
         centre = mean if intercept and not any(map(stays_sparse, matrices)) else centre
     layout = Layout(files[0].classes, zero_based, width, columns, centre, scale)
@@ -72,20 +75,6 @@ def _look_shifted(train: Examples, test: Examples) -> bool:
     """A test file that merely lacks the first feature is no cause for doubt."""
     is_one_longer = test.by_index.shape[1] == train.by_index.shape[1] + 1
     return train.has_index_zero != test.has_index_zero and (test.has_index_zero or is_one_longer)
-
-
-def _moments(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's mean and standard deviation; for a constant column, its size instead."""
-    n, width = matrix.shape
-    size = abs(matrix).max(axis=0).toarray()[0]
-    size[size == 0] = 1
-    # In units of the largest value, no square overflows or vanishes.
-    where, values = matrix.indices, matrix.data / size[matrix.indices]
-    mean = np.bincount(where, values, width) / n
-    zeros = n - np.bincount(where, minlength=width)
-    squares = np.bincount(where, (values - mean[where]) ** 2, width) + zeros * mean**2
-    deviation = np.sqrt(squares / n)
-    return mean * size, np.where(deviation > 1e-10, deviation, 1) * size
 
 
 def _transformed(matrix: Any, layout: Layout, intercept: bool) -> Tensor:

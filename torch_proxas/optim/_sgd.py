@@ -1,4 +1,12 @@
-"""Algorithm 1."""
+"""Algorithm 1 of the paper, ProxSGD-AS.
+
+    for t = 1, ..., T:
+        draw a batch S, which holds example i with probability p_i
+        g = Σ ∇f_i(x_t) / (n p_i), over i in S            draw.mean(losses).backward()
+        x_{t+1} = prox(x_t - lr · g)                      step
+
+The loop and the drawing of batches are the user's.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,10 +15,10 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._refusals import refuse_misused_closure
+from .._core._refusals import refuse_misused_closure
 from ..prox._base import Prox
-from ._base import ProxOptimizer, uncompiled
-from ._update import gradients
+from ._engine._base import ProxOptimizer, uncompiled
+from ._engine._update import gradients
 
 
 class ProxSGD_AS(ProxOptimizer):
@@ -58,17 +66,9 @@ class ProxSGD_AS(ProxOptimizer):
         max_grad_norm: float | None = None,
         fused: bool = False,
     ) -> None:
-        defaults = {
-            "lr": lr,
-            "prox": prox,
-            "momentum": momentum,
-            "weight_decay": weight_decay,
-            "latent": latent,
-            "pruned_grad_scale": pruned_grad_scale,
-            "max_grad_norm": max_grad_norm,
-            "fused": fused,
-        }
-        super().__init__(params, defaults)
+        options = {"lr": lr, "prox": prox, "momentum": momentum, "weight_decay": weight_decay}
+        pruning = {"latent": latent, "pruned_grad_scale": pruned_grad_scale, "fused": fused}
+        super().__init__(params, {**options, **pruning, "max_grad_norm": max_grad_norm})
 
     @uncompiled
     @torch.no_grad()
@@ -80,10 +80,8 @@ class ProxSGD_AS(ProxOptimizer):
         if closure is not None:
             refuse_misused_closure()
         groups, params = self._begin_step(), self._trainable()
-        loss, found = (
-            (None, gradients(params)) if closure is None else self._evaluate(closure, params)
-        )
-        if found or closure is None:
+        loss, g = (None, gradients(params)) if closure is None else self._evaluate(closure, params)
+        if g or closure is None:
             with self._guarded(groups):
-                self._update(groups, found)
+                self._update(groups, g)
         return loss

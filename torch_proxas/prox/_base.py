@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import real
-from .._tensors import Step, copy_all_, local, whole, widened
+from .._core._checks import real
+from .._core._tensors import Step, copy_all_, local, whole, widened
 from ._operand import Operand
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import real
-from .._tensors import Step
+from .._core._checks import real
+from .._core._tensors import Step
 from ._separable import Symmetric, hard_threshold_, soft_threshold_, zero_up_to
 
 

@@ -7,14 +7,14 @@ from dataclasses import KW_ONLY, dataclass, replace
 import torch
 from torch import Tensor
 
-from .._checks import integer, share
-from .._packs import Pack
-from .._shards import holds_runs
-from .._tensors import Step, widened
+from .._core._checks import integer, share
+from .._core._packs import Pack
+from .._core._shards import holds_runs
+from .._core._tensors import Step, widened
 from ._base import BuiltIn, indicator
 from ._operand import Operand
-from ._selection import zero_smallest_
-from ._tiles import bits_of, input_dim, outrank, tiled
+from ._select._selection import zero_smallest_
+from ._select._tiles import bits_of, input_dim, outrank, tiled
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._checks import integer
-from .._packs import vectors_for
-from .._shards import Sharers, sharers_of_slices, slice_vector
-from .._tensors import Step, clone_all, copy_all_, part_of, whole, widened
+from .._core._checks import integer
+from .._core._packs import vectors_for
+from .._core._shards import Sharers, sharers_of_slices, slice_vector
+from .._core._tensors import Step, clone_all, copy_all_, part_of, whole, widened
 from ._base import BuiltIn, Penalty, Prox, as_penalty
 from ._operand import Operand
 from ._quantize import Quantize

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from .._packs import Layout, Pack, packs_of
-from .._tensors import copy_all_, local, part_of, sharded_like, whole
+from .._core._packs import Layout, Pack, packs_of
+from .._core._tensors import copy_all_, local, part_of, sharded_like, whole
 
 _TARGETS, _SOURCES = range(2)
 

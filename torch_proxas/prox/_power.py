@@ -6,8 +6,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._checks import real, share
-from .._tensors import Step
+from .._core._checks import real, share
+from .._core._tensors import Step
 from ._power_root import PowerRoot, power_root
 from ._separable import Symmetric, hard_threshold_, soft_threshold_, zero_up_to
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._checks import real
-from .._tensors import Step, widened
+from .._core._checks import real
+from .._core._tensors import Step, widened
 from ._base import indicator
 from ._separable import Separable
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import Step, local, sent, summed_over_shards, widened
+from .._core._tensors import Step, local, sent, summed_over_shards, widened
 from ._base import BuiltIn
 from ._operand import Operand
 

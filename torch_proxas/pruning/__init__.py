@@ -1,14 +1,14 @@
 """Parameter groups, reports, masks and export."""
 
-from ._files import load_pruned, save_pruned
+from ._coupling._targets import Channels, Heads
+from ._export._files import load_pruned, save_pruned
+from ._export._shrink import shrink, silence_filters
+from ._export._to_sparse import to_sparse
 from ._groups import param_groups
-from ._layers import register_layer
 from ._masks import freeze_mask, pruning_masks
+from ._model._layers import register_layer
 from ._report import SparsityReport, sparsity_report
-from ._shrink import shrink, silence_filters
 from ._sparsify import sparsify
-from ._structure import Channels, Heads
-from ._to_sparse import to_sparse
 
 __all__ = [
     "Channels",

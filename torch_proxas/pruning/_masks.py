@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from .._tensors import is_sharded, local, whole
-from .._wrappers import unwrapped
-from ._layers import row_of
-from ._survey import weights_of
+from .._core._tensors import is_sharded, local, whole
+from .._core._wrappers import unwrapped
+from ._model._layers import row_of
+from ._model._survey import weights_of
 
 
 def pruning_masks(model: nn.Module) -> dict[str, Tensor]:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from torch import nn
 
-from .._tensors import whole
-from ._survey import weights_of
+from .._core._tensors import whole
+from ._model._survey import weights_of
 
 
 class _Layer(NamedTuple):

@@ -7,21 +7,22 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._checks import integer, share
-from .._refusals import refuse_flat_shards
-from .._tensors import has_values, whole
-from ..optim._hook import attach_scheduled
+from .._core._checks import integer, share
+from .._core._refusals import refuse_flat_shards
+from .._core._tensors import has_values, whole
+from .._core._wrappers import unwrapped
+from ..optim._hook._attach import Scheduled, attach_scheduled
 from ..prox._base import Penalty, Prox, as_penalty
 from ..prox._constraints import NM, Sparsity
 from ..prox._group import Group
-from ..prox._ranking import reserved, zeros_at_target
-from ._choice import Selectors, choose
-from ._example import inside_wrappers
-from ._groups import mark_inputs
+from ..prox._select._ranking import reserved, zeros_at_target
+from ._coupling._plan import plan
+from ._coupling._targets import Structure, structures_in
 from ._handle import Sparsified
-from ._plan import plan
-from ._structure import Structure, structures_in
-from ._survey import Entry
+from ._methods import method_for
+from ._model._access import inside_wrappers
+from ._model._choice import Selectors, choose
+from ._model._survey import Entry, mark_inputs
 
 
 def sparsify(
@@ -90,7 +91,10 @@ def sparsify(
         _check_choice(prox, chosen)
         mark_inputs(chosen)
     named = [(entry.name, entry.param) for entry in chosen]
-    handle = attach_scheduled(Sparsified, optimizer, prox, named, steps)
+    method = method_for(prox)(unwrapped(optimizer))
+    ramp_steps = max(round(method.ramp_share * steps), 1)
+    part = Scheduled(method, prox, named, method.options(prox, steps), ramp_steps)
+    handle = attach_scheduled(Sparsified, optimizer, [part])
     handle.pruned = tuple(entry.name for entry in chosen if entry.name not in spared)
     handle.spared, handle._details = spared, details
     handle._sizes = {name: p.numel() for name, p in model.named_parameters()}

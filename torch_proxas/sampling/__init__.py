@@ -1,6 +1,6 @@
 """Probabilities, samplers, the loader and importance scores."""
 
-from .._draw import Draw
+from .._core._draw import Draw
 from ._base import Sampler
 from ._curvature import curvature_scores
 from ._gain import SamplingGain, sampling_gain

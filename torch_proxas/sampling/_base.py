@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import check_stamp, integer, stamp
-from .._draw import Draw
-from .._refusals import ReadAheadWatch
+from .._compat._format_1 import upgraded_sampler
+from .._core._checks import check_stamp, integer, stamp
+from .._core._draw import Draw
+from .._core._refusals import ReadAheadWatch
 from ._epoch import Epoch, IndexBatch
 from ._probabilities import as_probabilities
 from ._ranks import Ranks
@@ -126,8 +127,7 @@ class Sampler(torch.utils.data.Sampler[list[int]]):
         self._seed, self._seed_is_default = state["seed"], False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # The defaults serve a sampler that an earlier release pickled whole.
-        vars(self).update({"_watch": ReadAheadWatch(), "_seed_is_default": False, **state})
+        vars(self).update(upgraded_sampler(state))
 
     def __len__(self) -> int:
         return self._steps

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._draw import Draw
+from .._core._draw import Draw
 from ._generators import forked
 from ._outputs import alike, first_rows_alike, plain
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import widened
+from .._core._tensors import widened
 
 
 @torch.no_grad()

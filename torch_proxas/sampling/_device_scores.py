@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import is_sharded, on_host
+from .._core._tensors import is_sharded, on_host
 
 LATE_REFUSAL = (
     "in the last epoch, update_scores got a score that is negative or not finite, or an index "

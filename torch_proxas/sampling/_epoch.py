@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._draw import Draw
+from .._core._draw import Draw
 
 
 class IndexBatch(list[int]):

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import integer
-from .._tensors import widened
+from .._core._checks import integer
+from .._core._tensors import widened
 from ._per_example import MEMORY, ExampleGradients, Weights, example_norms
 from ._probabilities import optimal_probabilities
 from ._reduction import Loss

@@ -16,7 +16,7 @@ from torch.utils.data import (
     default_collate,
 )
 
-from .._draw import Draw
+from .._core._draw import Draw
 from ._base import Sampler
 from ._collate_probe import CollateProbe
 from ._epoch import IndexBatch

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
-from .._tensors import widened
+from .._core._tensors import widened
 from ._generators import forked
 from ._loader import weighted_loader
 from ._plain import FullSampler

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import integer
+from .._core._checks import integer
 from ._base import Sampler
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import integer
+from .._core._checks import integer
 
 
 def as_vector(name: str, values: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._checks import integer
+from .._core._checks import integer
 
 # Above the seeds that are drawn from torch's generator, and those that people choose.
 _COUNTED_SEEDS = itertools.count(2**62)

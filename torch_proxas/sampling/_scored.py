@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import integer, share
-from .._tensors import has_values, sent
+from .._core._checks import integer, share
+from .._core._tensors import has_values, sent
 from ._base import Sampler
 from ._device_scores import LATE_REFUSAL, can_stay_on_device, record_
 from ._probabilities import as_probabilities, as_vector, solve_probabilities
@@ -133,12 +133,6 @@ class ScoredSampler(Sampler):
         # Solving again would round the p of from_probabilities, which are their own scores.
         self._scores_changed = self._mix > 0 or not np.array_equal(p, scores)
         self._prepare()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # An earlier release pickled the scores as an array.
-        scores = state["_scores"]
-        super().__setstate__(state)
-        self._scores = scores if isinstance(scores, Tensor) else torch.from_numpy(scores)
 
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "uniform_mix": self._mix, "smoothing": self._smoothing}

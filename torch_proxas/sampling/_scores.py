@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import integer, real
-from .._tensors import sent, widened
+from .._core._checks import integer, real
+from .._core._tensors import sent, widened
 from ._per_example import MEMORY, ExampleGradients, example_norms, scaled_examples
 from ._reduction import Loss
 

@@ -1,6 +1,6 @@
 """A scikit-learn estimator. Needs the `sklearn` extra."""
 
-from .._checks import require
+from .._core._checks import require
 
 require("sklearn", "sklearn")
 

@@ -1,13 +1,13 @@
 """Train the classifier with our optimizers."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ..optim import ProxSARAH_AS, ProxSGD_AS, Ramp
+from .._linear._self_tuned import ALONE, SelfTunedSarah
+from ..optim import ProxSGD_AS, Ramp
 from ..prox import Group, Penalty, Sparsity
 from ..sampling import ReshuffleSampler
 from ..theory import stationarity
@@ -16,8 +16,6 @@ from ._problem import Problem, chances
 # A step's fixed cost is that of a batch with about this many entries.
 _BATCH_ENTRIES, _LEAST_BATCH, _LEAST_STEPS = 1 << 16, 64, 25
 _RAMP_SHARE = 0.6
-# In a distributed job too, a sampler serves this process alone.
-ALONE: dict[str, Any] = {"rank": 0, "world_size": 1}
 
 
 class Fit(NamedTuple):
@@ -52,6 +50,11 @@ class _Model:
             p.grad = torch.from_numpy(np.ascontiguousarray(part))
         return batch.loss(logits)
 
+    def curvatures(self, steps: np.ndarray) -> np.ndarray:
+        """Of each example, at the point of the last gradient."""
+        bends = self.chances * (1 - self.chances) * self.problem.squared_norms(steps)
+        return bends.sum(axis=1) * self.problem.shares
+
     def distance(self) -> float:
         """From stationarity, at the point of the last gradient."""
         slope = torch.from_numpy(self.gradient[:, :-1])
@@ -74,26 +77,18 @@ def descend(
 ) -> Fit:
     """Self-tuned SARAH, until an anchor is within `tol` of stationarity."""
     model, size = _Model(problem, start, penalty), _batch_size(problem)
-    # A module that is not wrapped says that this process works alone, in any job.
-    optimizer = ProxSARAH_AS(model.groups, "auto", module=torch.nn.Module())
     steps = max(problem.n // (2 * size), _LEAST_STEPS)
-    sampler = ReshuffleSampler(np.ones(problem.n), size, steps=steps, seed=seed, **ALONE)
+    sarah = SelfTunedSarah(model.groups, problem.n, size, steps, seed)
     for loop in range(loops + 1):
         before = model.weights
-        optimizer.anchor(lambda _: model.backward(problem), [np.empty(1)])
+        sarah.optimizer.anchor(lambda _: model.backward(problem), [np.empty(1)])
         if not np.array_equal(before, model.weights):
             model.backward(problem)
         # Zero is stationary under some penalties, whatever the data.
         if loop == loops or (model.distance() <= tol and (loop > 1 or start.any())):
             break
-        step_sizes = np.hstack([optimizer.step_sizes(p).numpy() for p in model.params])
-        curvatures = model.chances * (1 - model.chances) * problem.squared_norms(step_sizes)
-        sampler.update_scores(np.arange(problem.n), curvatures.sum(axis=1) * problem.shares)
-        for step, indices in enumerate(sampler):
-            if not step:
-                probabilities = sampler.probabilities.numpy()
-            batch = problem.drawn(np.array(indices), probabilities)
-            optimizer.step(functools.partial(model.backward, batch))
+        for _ in sarah.inner_loop(model.curvatures, problem.drawn, model.backward):
+            pass
     return Fit(model.weights, model.distance(), loop)
 
 

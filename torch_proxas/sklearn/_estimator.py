@@ -13,7 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from threadpoolctl import ThreadpoolController
 
-from .._checks import integer, real
+from .._core._checks import integer, real
 from ..prox import L1, Penalty
 from ._problem import Problem, standardised
 from ._solve import with_nonzeros, with_penalty

@@ -7,6 +7,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import expit, softmax
 
+from .._linear._standardise import column_moments
+
 # Of a matrix, about this many entries are copied at a time.
 _CHUNK = 1 << 17
 
@@ -139,13 +141,11 @@ def standardised(raw: Problem, *, scales: bool) -> tuple[Problem, float]:
 
     Centring only moves the intercept, so it is done whenever there is one.
     """
-    factors = np.full((raw.n, 1), 1 / raw.n)
-    mean = raw.sums(factors)[0, :-1]
     with np.errstate(over="ignore", invalid="ignore"):
-        deviation = np.sqrt(replace(raw, centre=mean).squared_sums(factors)[0, :-1])
-    if not np.isfinite(deviation).all():
-        raise ValueError("X has values that are too large to square; rescale it")
-    # The variance of sparse data is a difference of squares, and so is less exact.
+        mean, deviation = column_moments(raw.data)
+        if not np.isfinite(deviation**2 + (0 if raw.is_dense else mean**2)).all():
+            raise ValueError("X has values that are too large to square; rescale it")
+    # Sparse data is not centred, so its curvatures are differences of squares, and less exact.
     varies = deviation > (1e-11 if raw.is_dense else 1e-6) * np.abs(mean)
     size = np.where(varies, deviation, 0 if raw.has_intercept else np.abs(mean))
     scale = np.where(size > 0, size if scales else 1, np.inf)

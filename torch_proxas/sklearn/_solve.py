@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from .._linear._self_tuned import ALONE
 from ..prox import L1, Group, Penalty, Sparsity
 from ..prox._separable import Symmetric
 from ..sampling import IndependentSampler
-from ._descent import ALONE, Fit, descend, objective, select
+from ._descent import Fit, descend, objective, select
 from ._exchange import exchanged
 from ._large_refit import large_refit
 from ._problem import Problem

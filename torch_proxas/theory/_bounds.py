@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._checks import integer, real
+from .._core._checks import integer, real
 from ..sampling import Sampler
 from ._constants import mean_smoothness, variance_constant
 

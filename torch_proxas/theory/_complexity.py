@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .._checks import real
+from .._core._checks import real
 from ._bounds import positive_mean, sgd_factors
 from ._constants import vector
 

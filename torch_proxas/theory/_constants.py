@@ -7,7 +7,7 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
-from .._checks import real
+from .._core._checks import real
 from ..sampling import Sampler
 from ..sampling._probabilities import as_vector
 

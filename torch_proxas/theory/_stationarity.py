@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .._tensors import whole, widened
+from .._core._tensors import whole, widened
 from ..prox._base import Prox, as_penalty
 
 

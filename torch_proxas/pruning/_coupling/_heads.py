@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import nn
 
-from .._layers import qualified_name
+from .._model._layers import qualified_name
 from ._sets import CoupledSet, Member, Role
 
 KNOWN = "Llama, Mistral, Qwen2, BERT, RoBERTa and timm's ViT"

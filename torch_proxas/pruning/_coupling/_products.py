@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from .._survey import Entry
+from .._model._survey import Entry
 from ._ledger import Axes, Axis, Ledger, Operand, holding, is_constant, varying
 from ._maps import pointwise
 from ._moves import Call, operands, unknown
@@ -11,7 +11,7 @@ from ._moves import Call, operands, unknown
 INPUTS = "they are the model's inputs"
 
 
-def links_of(entry: Entry) -> np.ndarray:
+def _links_of(entry: Entry) -> np.ndarray:
     """For each output and input of a matrix weight, whether any tap or expert connects them."""
     assert entry.matrix is not None
     weight = entry.param.detach().movedim((entry.matrix.output_dim, entry.matrix.input_dim), (0, 1))
@@ -19,7 +19,8 @@ def links_of(entry: Entry) -> np.ndarray:
 
 
 class Products:
-    def __init__(self) -> None:
+    def __init__(self, matrices: dict[str, Entry]) -> None:
+        self.links = {name: _links_of(entry) for name, entry in matrices.items()}
         self._weights: dict[int, tuple[Entry, Axis | None]] = {}
         # For each weight that ran, the constant that each input holds, or NaN. A constant that
         # does not act as a bias would, as before a padded convolution, is NaN too.
@@ -109,7 +110,7 @@ class Products:
         # Each expert would turn a constant into another.
         is_stack = entry.param.ndim > 2 and not hasattr(entry.layer, "kernel_size")
         unsettled = values != 0 if is_stack else np.isnan(values)
-        return ~(links_of(entry) & unsettled).any(axis=1)
+        return ~(self.links[entry.name] & unsettled).any(axis=1)
 
 
 def _depthwise(

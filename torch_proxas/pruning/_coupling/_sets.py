@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from torch import Tensor, nn
 
-from .._example import Example
-from .._survey import Entry, survey
+from .._model._access import Example
+from .._model._survey import Entry, survey
 from ._trace import Trace
 
 Role = Literal["makes", "reads", "follows"]
@@ -45,6 +45,8 @@ class Couplings(NamedTuple):
     sets: list[CoupledSet]
     constants: dict[str, np.ndarray]
     outputs: list[Tensor]
+    # For each matrix weight, output and input: whether a non-zero connects the two.
+    links: dict[str, np.ndarray]
 
 
 def matrices_of(model: nn.Module) -> dict[str, Entry]:
@@ -77,7 +79,7 @@ def find_couplings(model: nn.Module, example: Example) -> Couplings:
             found.obstacle = "they are an adapter's rank"
         elif other := next((name for name in idle if _may_read(idle[name], makers, made)), None):
             found.obstacle = f"{other} may read them, but does not run on the example inputs"
-    return Couplings(sets, trace.products.constants, outputs)
+    return Couplings(sets, trace.products.constants, outputs, trace.products.links)
 
 
 def _idle_readers(matrices: dict[str, Entry], used: set[str]) -> dict[str, int]:

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .._example import Example, tensors_in
-from .._resize import WIDTH, is_bare_norm, named_tensors
-from .._survey import Entry
+from .._model._access import Example, named_tensors, tensors_in
+from .._model._resize import WIDTH, is_bare_norm
+from .._model._survey import Entry
 from ._ledger import Axes, Ledger, Operand, holding, varying
 from ._moves import operands, split
 from ._products import Products
@@ -24,7 +24,7 @@ OUTPUTS = "they are the model's outputs"
 class Trace(TorchDispatchMode):
     def __init__(self, model: nn.Module, matrices: dict[str, Entry]) -> None:
         super().__init__()
-        self.ledger, self.products = Ledger(), Products()
+        self.ledger, self.products = Ledger(), Products(matrices)
         self._model, self._layers = model, ["the model"]
         # For each tensor: its axes, whether it is learned, and the writes that its memory had had.
         self._labels: Any = WeakIdKeyDictionary()

@@ -1,0 +1,1 @@
+"""The `torch-proxas` command, with a file for each verb."""

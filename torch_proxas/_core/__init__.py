@@ -1,0 +1,1 @@
+"""What every part needs: tensors, packs, shards, devices and argument checks."""

@@ -1,0 +1,1 @@
+"""What the classifier and the experiments share, as both fit linear models."""

@@ -1,0 +1,1 @@
+"""Self-tuning: how SARAH and SPIDER find their steps under `lr="auto"`."""

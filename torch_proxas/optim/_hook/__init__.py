@@ -1,0 +1,1 @@
+"""The engine around the step of someone else's optimizer."""

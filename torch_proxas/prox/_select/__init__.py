@@ -1,0 +1,1 @@
+"""Find the smallest elements of many tensors: on the host, on devices and on shards."""

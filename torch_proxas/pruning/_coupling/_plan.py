@@ -1,0 +1,152 @@
+"""Decide what `Channels` and `Heads` remove from a model, and say why the rest stays."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import nn
+
+from ...prox._base import Penalty
+from .._model._access import Example, whole_model
+from .._model._choice import EXCLUDED, VECTOR, Selectors, choose
+from .._model._survey import Entry, survey
+from .._model._trials import examined
+from ._constraint import Coupled, Slices
+from ._cut import Cut, feasible_cuts, removal_of
+from ._heads import KNOWN, head_sets
+from ._sets import CoupledSet, find_couplings, matrices_of
+from ._targets import Channels, Heads, Structure
+
+
+class Plan(NamedTuple):
+    prox: Coupled
+    # All the parameters that the prox acts on, biases and norm layers included.
+    entries: list[Entry]
+    # For each weight that loses outputs, how many; for each other parameter, why it does not.
+    details: dict[str, str]
+    spared: dict[str, str]
+
+
+def plan(
+    model: nn.Module,
+    trained: set[int],
+    targets: Sequence[Structure],
+    include: Selectors | None,
+    exclude: Selectors,
+    example_inputs: Any,
+) -> Plan:
+    spared = choose(model, trained, Penalty(), include, exclude, for_units=True)[1]
+    fixed = choose(model, trained, Penalty(), "*", ())[1]
+    heads, cuts, seen = list(head_sets(model)), [], []
+    for target in targets:
+        if isinstance(target, Heads):
+            if not heads:
+                raise ValueError(
+                    f"Heads knows the plain attention layers of {KNOWN}, and "
+                    f"{type(model).__name__} has none of them. Merge any adapters first, or "
+                    "prune its MLPs with Channels"
+                )
+            found = _cuts(target, heads, spared, fixed)
+            seen += heads
+        else:
+            if example_inputs is None:
+                raise TypeError(
+                    "Channels needs example_inputs=, to find which layers share channels"
+                )
+            example = Example(whole_model(model, "Channels"), example_inputs)
+            with examined(model):
+                sets = find_couplings(model, example).sets
+                found = feasible_cuts(model, example, _cuts(target, sets, spared, fixed))
+            seen = sets + seen
+        if not found:
+            raise ValueError(f"{target!r} has nothing to prune:{_obstacles(seen, target, heads)}")
+        cuts += found
+    return _assembled(model, trained, targets, cuts, seen, spared)
+
+
+def _cuts(
+    target: Structure, sets: list[CoupledSet], spared: dict[str, str], fixed: dict[str, str]
+) -> list[Cut]:
+    """A layer's channels are its outputs, so the layers that make a set decide on it."""
+    cuts = []
+    for units in (units for units in sets if not units.obstacle):
+        against = [(m.name, spared[m.name]) for m in units.having("makes") if m.name in spared]
+        against += [(m.name, fixed[m.name]) for m in units.having("reads") if m.name in fixed]
+        against += [
+            (m.name, EXCLUDED) for m in units.having("follows") if spared.get(m.name) == EXCLUDED
+        ]
+        if against:
+            units.obstacle = "coupled to {}: {}".format(*against[0])
+        elif count := target._count(units):
+            cuts.append(Cut(units, np.arange(units.size) < count))
+        else:
+            units.obstacle = f"{target!r} rounds to none of its {units.size}"
+    return cuts
+
+
+def _obstacles(seen: list[CoupledSet], target: Structure, heads: list[CoupledSet]) -> str:
+    sets = heads if isinstance(target, Heads) else [units for units in seen if units not in heads]
+    reasons = {m.name: units.obstacle for units in sets for m in units.having("makes")[:1]}
+    lines = [
+        f"\n  {name}: {why}".replace(f"coupled to {name}: ", "") for name, why in reasons.items()
+    ]
+    more = f"\n  and {len(lines) - 12} more" if len(lines) > 12 else ""
+    return "".join(lines[:12]) + more or " the model has no known layer with hidden channels"
+
+
+def _assembled(
+    model: nn.Module,
+    trained: set[int],
+    targets: Sequence[Structure],
+    cuts: list[Cut],
+    seen: list[CoupledSet],
+    spared: dict[str, str],
+) -> Plan:
+    everything, matrices = survey(model), matrices_of(model)
+    touched = {member.name for cut in cuts for member in cut.units.members}
+    entries = [
+        e
+        for e in everything
+        if e.name in touched and e.param.requires_grad and id(e.param) in trained
+    ]
+    position = {entry.name: i for i, entry in enumerate(entries)}
+    quotas = [(cut.units.size, int(cut.chosen.sum())) for cut in cuts]
+    prox = Coupled(" and ".join(map(repr, targets)), quotas, _slices(cuts, position, entries))
+    made = {(m.name, m.dim) for cut in cuts for m in cut.units.having("makes")}
+    details = {
+        name: f"{gone.sum()} of {len(gone)} outputs"
+        for name, dims in removal_of(model, cuts).items()
+        for dim, gone in dims.items()
+        if (name, dim) in made
+    }
+    obstacles = {m.name: units.obstacle for units in seen for m in units.having("makes")}
+    for units in head_sets(model) if not any(isinstance(t, Heads) for t in targets) else ():
+        obstacles.update({m.name: "attention heads; see Heads" for m in units.having("makes")})
+    reasons = {}
+    for entry in (entry for entry in everything if entry.name not in details):
+        reason = spared.get(entry.name) or obstacles.get(entry.name) or _untargeted(targets)
+        if entry.name in position:
+            loss = "loses only inputs" if entry.name in matrices else "goes with its channels"
+            reason = VECTOR if reason == VECTOR else f"{loss}; {reason}"
+        reasons[entry.name] = reason
+    return Plan(prox, entries, details, reasons)
+
+
+def _slices(cuts: list[Cut], position: dict[str, int], entries: list[Entry]) -> list[Slices]:
+    found: dict[tuple[str, int], Slices] = {}
+    first = 0
+    for units, _ in cuts:
+        numbers = np.arange(first, first + units.size)[:, None]
+        for name, dim, index, role in (m for m in units.members if m.name in position):
+            p, matrix = entries[position[name]].param, entries[position[name]].matrix
+            # The inputs of a grouped transposed convolution cannot stand in for each other.
+            mixes = role == "reads" and matrix is not None and matrix.input_groups == 1
+            blank = Slices(position[name], dim, np.full(p.shape[dim], -1), role, mixes)
+            found.setdefault((name, dim), blank).unit_at[index] = numbers
+        first += units.size
+    return list(found.values())
+
+
+def _untargeted(targets: Sequence[Structure]) -> str:
+    has_channels = any(isinstance(target, Channels) for target in targets)
+    return "it has a single output" if has_channels else "it makes no heads"

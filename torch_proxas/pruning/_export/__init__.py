@@ -1,0 +1,1 @@
+"""What follows pruning: narrower models, small files and sparse layers."""

@@ -1,0 +1,1 @@
+"""What a weight, channel or head is worth, for the methods that rank them."""
