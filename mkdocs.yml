@@ -13,9 +13,10 @@ nav:
   - Command line and data: command-line.md
   - The paper: paper.md
   - Benchmarks: benchmarks.md
-  - Adding a penalty or sampler: extending.md
+  - Your own score, layer, penalty or sampler: extending.md
   - Upgrading: upgrading.md
   - Architecture: architecture.md
+  - Internals: internals.md
   - API reference: api.md
 plugins:
   - search

@@ -10,6 +10,7 @@ import io
 import re
 
 import pytest
+import torch
 
 import torch_proxas as px
 from tests.support import ROOT, python
@@ -138,3 +139,15 @@ def test_the_manuals_examples_run(page, tmp_path, monkeypatch, capsys):
     exec(compile(code, page.name, "exec"), {"__name__": "__main__", "command": command})
     # Each print is followed by a comment with its output.
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code) != []
+
+
+def test_the_contributing_guides_method_runs(monkeypatch):
+    exec("\n".join(code_of(ROOT / "CONTRIBUTING.md")), scope := {})
+    monkeypatch.setattr("torch_proxas.pruning._methods.METHODS", (scope["Occasional"], *METHODS))
+    model = torch.nn.Linear(4, 4)
+    optimizer, counts = torch.optim.SGD(model.parameters(), 0.1), []
+    px.sparsify(model, optimizer, px.CappedL1(1, 1), steps=10)
+    for _ in range(10):
+        optimizer.step()
+        counts.append(int(model.weight.count_nonzero()))
+    assert counts == [16] * 9 + [0]

@@ -104,16 +104,20 @@ def whole_step_ratio(model: nn.Module, x: Tensor, repeats: int) -> tuple[float, 
 
 
 def sparsify_cost(build: Build, device: str, steps: int = 400) -> list[str]:
-    """Over a whole run to 90%, ranking included. A bare step comes between every eight."""
-    models = [resnet50().to(device) for _ in range(2)]
+    """Over a whole run to 90%, ranking included. The three take turns, eight steps at a time."""
+    models = [resnet50().to(device) for _ in range(3)]
     for p in itertools.chain(*(model.parameters() for model in models)):
         p.grad = 0.01 * torch.randn_like(p)
-    bare, pruning = (build(list(model.parameters())) for model in models)
-    px.sparsify(models[1], pruning, 0.9, steps=steps)
-    calls = timed(finished(bare.step, device)), timed(finished(pruning.step, device), 8)
+    optimizers = [build(list(model.parameters())) for model in models]
+    for fused in (False, True):
+        px.sparsify(models[1 + fused], optimizers[1 + fused], 0.9, steps=steps, fused=fused)
+    calls = [timed(finished(optimizer.step, device), 8) for optimizer in optimizers]
     calls[0]()
-    alone, pruned = torch.tensor([[call() for call in calls] for _ in range(steps // 8)]).mean(0)
-    return [f"{1000 * alone:.0f}", f"{1000 * pruned:.0f}", f"{pruned / alone:.1f}"]
+    bare, plain, fused = torch.tensor([[call() for call in calls] for _ in range(steps // 8)]).mean(
+        0
+    )
+    milliseconds = (f"{1000 * seconds:.0f}" for seconds in (bare, plain - bare, fused - bare))
+    return [*milliseconds, f"{(fused - bare) / (plain - bare):.2f}"]
 
 
 def print_steps(device: str) -> None:
@@ -139,7 +143,10 @@ def print_sparsify(device: str) -> None:
         "AdamW": lambda params: torch.optim.AdamW(params, 1e-5),
     }
     rows = [[name, *sparsify_cost(build, device)] for name, build in bases.items()]
-    print_table(["ResNet-50, 2 threads", "bare step, ms", "under `sparsify`, ms", "multiple"], rows)
+    print_table(
+        ["ResNet-50, 2 threads", "bare step, ms", "added, ms", "added if fused, ms", "their ratio"],
+        rows,
+    )
 
 
 def print_whole_steps() -> None:

@@ -43,12 +43,16 @@ class Pack(NamedTuple):
         """One flat tensor, or a stack, in at least float32. Without `copy`, it may be a view."""
         pieces = self.columns[column]
         if len(pieces) > 1:
-            joined = torch.stack if self.is_stacked else torch._utils._flatten_dense_tensors
-            return widened(joined(pieces).contiguous())
+            return widened(self.joined(column))
         (x,) = pieces
         if copy or not (is_wide(x) and x.is_contiguous()):
             x = x.new_empty(x.shape, dtype=working_dtype(x.dtype)).copy_(x)
         return x[None] if self.is_stacked else x if x.ndim == 1 else x.view(-1)
+
+    def joined(self, column: int) -> Tensor:
+        """As `read`, but in the tensors' own dtype."""
+        join = torch.stack if self.is_stacked else torch._utils._flatten_dense_tensors
+        return join(self.columns[column]).contiguous()
 
     def write_(self, column: int, values: Tensor) -> None:
         first = self.columns[column][0]

@@ -1,19 +1,16 @@
 """The machinery behind penalties that act on each element alone."""
 
 import functools
-import itertools
-import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._core._compiled import compiled
 from .._core._tensors import Step, local, sent, summed_over_shards, widened
 from ._base import BuiltIn
 from ._operand import Operand
-
-_kernel_numbers = itertools.count()
 
 
 class Separable(BuiltIn):
@@ -70,13 +67,7 @@ class Separable(BuiltIn):
         def settings_for(device: torch.device, dtype: torch.dtype) -> list[Tensor]:
             return [sent(value, device, dtype) for value in settings]
 
-        def run_(x: Tensor) -> None:
-            # A view would make the kernel depend on the shape of its base.
-            x = x.data
-            torch._dynamo.maybe_mark_dynamic(x, 0)
-            kernel(x, *settings_for(x.device, x.dtype))
-
-        operand.map_(run_, cached=False)
+        operand.map_(lambda x: kernel(x, *settings_for(x.device, x.dtype)), cached=False)
 
 
 @functools.lru_cache(maxsize=256)
@@ -84,10 +75,7 @@ def _compiled(penalty: Separable) -> Callable[..., None]:
     def kernel(x: Tensor, *settings: Tensor) -> None:
         x.copy_(penalty._formula(x, *settings))
 
-    # torch.compile counts variants, and unfixes constants that vary, per function name.
-    code = kernel.__code__.replace(co_name=f"prox_{next(_kernel_numbers)}")
-    own = types.FunctionType(code, globals(), closure=kernel.__closure__)
-    return torch.compile(own, fullgraph=True)
+    return compiled(kernel)
 
 
 class Symmetric(Separable):

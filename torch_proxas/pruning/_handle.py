@@ -15,14 +15,15 @@ class Sparsified(ProxHandle):
     _details: dict[str, str]
 
     def __repr__(self) -> str:
-        group, total = self._hook.groups[0], sum(self._sizes.values())
-        position, length = group.progress.ramp
+        groups, total = self._hook.groups, sum(self._sizes.values())
+        targets = ", ".join(dict.fromkeys(repr(group["prox"]) for group in groups))
+        taken = groups[0].progress.steps_taken
+        left = max(length - position for position, length in (g.progress.ramp for g in groups))
         count = sum(self._sizes[name] for name in self.pruned)
         return "\n".join(
             [
-                f"{group['prox']!r} on {count:,} of {total:,} parameters; "
-                f"{group.progress.steps_taken} steps taken, at the target from step "
-                f"{max(group.progress.steps_taken + length - position + 1, 1)}",
+                f"{targets} on {count:,} of {total:,} parameters; "
+                f"{taken} steps taken, at the target from step {max(taken + left + 1, 1)}",
                 "pruned:",
                 *_lines({name: self._details.get(name, "") for name in self.pruned}),
                 "spared:",

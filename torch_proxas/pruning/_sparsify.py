@@ -1,39 +1,36 @@
 """Pruning in one call."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import nn
 
-from .._core._checks import integer, share
-from .._core._refusals import refuse_flat_shards
-from .._core._tensors import has_values, whole
-from .._core._wrappers import unwrapped
+from .._core._checks import integer
+from .._core._wrappers import params_of, unwrapped
 from ..optim._hook._attach import Scheduled, attach_scheduled
-from ..prox._base import Penalty, Prox, as_penalty
-from ..prox._constraints import NM, Sparsity
-from ..prox._group import Group
-from ..prox._select._ranking import reserved, zeros_at_target
-from ._coupling._plan import plan
-from ._coupling._targets import Structure, structures_in
+from ..prox._base import Prox
+from ._assignment import Target, assign
 from ._handle import Sparsified
 from ._methods import method_for
-from ._model._access import inside_wrappers
-from ._model._choice import Selectors, choose
+from ._methods._base import TrainingMethod
+from ._model._access import given_model
+from ._model._choice import Choice, Selectors
 from ._model._survey import Entry, mark_inputs
+from ._scores._own import Importance, rehearse
 
 
 def sparsify(
     model: nn.Module,
     optimizer: torch.optim.Optimizer,
-    target: float | Prox | Structure | Sequence[Structure],
+    target: Target,
     *,
     steps: int,
     include: Selectors | None = None,
     exclude: Selectors = (),
     example_inputs: Any = None,
+    importance: Importance | None = None,
+    fused: bool = False,
 ) -> Sparsified:
     """Prune a model while any optimizer trains it. The training loop stays as it is.
 
@@ -49,11 +46,15 @@ def sparsify(
         model: Dense or already sparse. It is not wrapped, and holds exact zeros.
         optimizer: Any torch optimizer, or one of ours.
         target: The share of zeros among the pruned weights, a penalty such as `NM(2, 4)`,
-            `Channels`, `Heads`, or a list of those two.
+            `Channels`, `Heads`, or a list of those two. A mapping gives parts of the model their
+            own targets; its keys are names, glob patterns or module types.
         steps: The length of the whole run, in optimizer steps.
         include: Names, glob patterns and module types, in place of the default choice.
         exclude: Names, glob patterns and module types to spare as well.
         example_inputs: For `Channels`: a tensor, a tuple of arguments or a mapping of keywords.
+        importance: `importance(name, weight)` scores each element of a dense weight, and the
+            lowest are pruned. A channel or head takes the sum of its weights' scores.
+        fused: Compile the work of a step, for the same result up to rounding.
 
     Returns:
         A `ProxHandle` that prints what is pruned, what is spared and why. `pruned` holds the
@@ -72,80 +73,38 @@ def sparsify(
         >>> int(model[0].weight.count_nonzero())
         32
     """
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"sparsify needs the model itself first, got {type(model).__name__}")
+    model = given_model(model, "sparsify")
     if not hasattr(optimizer, "param_groups"):
         raise TypeError(f"sparsify needs an optimizer second, got {type(optimizer).__name__}")
-    structures, steps = structures_in(target), integer("steps", steps, 1)
-    refuse_flat_shards(model.parameters(), "sparsify")
-    model = inside_wrappers(model)
-    trained = {id(p) for group in optimizer.param_groups for p in group["params"]}
-    prox: Prox
-    if structures:
-        prox, chosen, details, spared = plan(
-            model, trained, structures, include, exclude, example_inputs
-        )
-    else:
-        prox, details = _as_prox(target), {}
-        chosen, spared = choose(model, trained, as_penalty(prox), include, exclude)
-        _check_choice(prox, chosen)
-        mark_inputs(chosen)
-    named = [(entry.name, entry.param) for entry in chosen]
-    method = method_for(prox)(unwrapped(optimizer))
-    ramp_steps = max(round(method.ramp_share * steps), 1)
-    part = Scheduled(method, prox, named, method.options(prox, steps), ramp_steps)
-    handle = attach_scheduled(Sparsified, optimizer, [part])
-    handle.pruned = tuple(entry.name for entry in chosen if entry.name not in spared)
-    handle.spared, handle._details = spared, details
+    steps = integer("steps", steps, 1)
+    choice = Choice(model, set(map(id, params_of(optimizer))), include, exclude)
+    assignment, scheduled = assign(choice, target, example_inputs, "sparsify"), []
+    for prox, entries in assignment.parts:
+        method = method_for(prox)(unwrapped(optimizer), importance)
+        if importance is not None:
+            _check_importance(method, prox, entries)
+        options = method.options(prox, steps)
+        with torch.no_grad():
+            params = [entry.param for entry in entries]
+            options["fused"] = bool(fused) and method.compiles(prox, params, options)
+        if fused and not options["fused"]:
+            warnings.warn(f"fused=True has nothing to compile for {prox!r}", stacklevel=2)
+        named = [(entry.name, entry.param) for entry in entries]
+        ramp_steps = max(round(method.ramp_share * steps), 1)
+        scheduled.append(Scheduled(method, prox, named, options, ramp_steps))
+    for part in assignment.parts:
+        mark_inputs(part.entries)
+    handle = attach_scheduled(Sparsified, optimizer, scheduled)
+    handle.pruned, handle._details = tuple(assignment.pruned), assignment.pruned
+    handle.spared = assignment.spared
     handle._sizes = {name: p.numel() for name, p in model.named_parameters()}
     return handle
 
 
-def _check_choice(prox: Prox, chosen: list[Entry]) -> None:
-    _check_room(prox, chosen)
-    turned = [e.name for e in chosen if e.matrix is not None and e.matrix.output_dim != 0]
-    if isinstance(prox, Group) and turned:
-        warnings.warn(
-            f"Group slices along the tensor's own dimension {prox.dim}, and {turned[0]} does not "
-            "have its outputs in dimension 0; check dim, or exclude such layers",
-            stacklevel=3,
+def _check_importance(method: TrainingMethod, prox: Prox, entries: list[Entry]) -> None:
+    if not method.holds_mask:
+        raise ValueError(
+            f"{prox!r}, the target of {entries[0].name}, ranks nothing; drop importance=, or "
+            "choose a share of zeros, NM, Channels or Heads"
         )
-
-
-def _as_prox(target: Any) -> Prox:
-    if isinstance(target, type):
-        raise TypeError(f"target is the class {target.__name__}; call it with its arguments")
-    if isinstance(target, Penalty) or callable(target):
-        return target
-    if isinstance(target, bool) or not hasattr(target, "__float__"):
-        raise TypeError(
-            "target must be a share of zeros such as 0.9, or a penalty such as NM(2, 4); "
-            f"got {target!r}"
-        )
-    return Sparsity(share("target", target, below_one=True))
-
-
-def _check_room(prox: Prox, chosen: list[Entry]) -> None:
-    if not isinstance(prox, Sparsity | NM):
-        return
-    is_split = isinstance(prox, Sparsity) and prox.per_tensor
-    pools = [[entry.param] for entry in chosen] if is_split else [[e.param for e in chosen]]
-    for pool in pools:
-        size = sum(p.numel() for p in pool)
-        room = size - zeros_at_target(prox, size)
-        if isinstance(prox, Sparsity) and room < sum([reserved(prox, p.shape) for p in pool]):
-            raise ValueError(
-                f"{prox!r} leaves too few of {size:,} weights to keep one in each layer; "
-                "lower the target"
-            )
-    if all(has_values(entry.param) for entry in chosen):
-        counts = [(int(whole((e.param.detach() == 0).sum())), e.param.numel()) for e in chosen]
-        # A layer that is all zero has only been initialised so.
-        zeros = sum(count for count, size in counts if count < size)
-        goal = sum(zeros_at_target(prox, sum(p.numel() for p in pool)) for pool in pools)
-        size = sum(size for _, size in counts)
-        if zeros > goal + 1e-3 * (size - goal):
-            raise ValueError(
-                f"the chosen weights are already {zeros / size:.2%} zero, beyond {prox!r}; raise "
-                "the target, or keep the present zeros with freeze_mask"
-            )
+    rehearse(method.importance, [(e.name, e.param) for e in entries if e.param.ndim > 1])

@@ -143,7 +143,7 @@ class ProxGroup:
         """Drop the latent weights of whatever was overwritten or frozen since the last step."""
         overwritten = None
         if self["latent"] and (params := self.trainable):
-            overwritten = _latent.overwritten(self.state, params)
+            overwritten = _latent.overwritten(self.state, params, self["fused"])
             if self.needs_step:
                 # The whole group shares one sum of steps, so all of it must start again.
                 kept = ~overwritten.any()
@@ -174,7 +174,7 @@ class ProxGroup:
             params = self.trainable
             ids = set(map(id, params))
             frozen = [p for p in self.params if id(p) not in ids]
-            _latent.record_signatures_(self.state, params, frozen)
+            _latent.record_signatures_(self.state, params, frozen, self["fused"])
 
     @property
     def _latent_buffers(self) -> list[str]:

@@ -9,29 +9,23 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._compat._format_1 import convert_dense_copy_, holds_dense_copy
 from ..._core._packs import packs_of, spread
-from ..._core._shards import first_index
 from ..._core._tensors import (
     copy_all_,
     is_sharded,
-    local,
     on_host,
-    rows_summed_over_shards,
-    sent,
 )
 from ._buffers import SIGNATURE, State, buffer
+from ._signatures import is_as_sampled, signatures_of
 
 # Sums differ by about this much between thread counts and shardings.
 _ROUNDING = 1e-5
 # A clamp or a renormalisation after each step changes the scale by less.
 _SMALL_EDIT = 1e-2
-# A sample of a large weight has about this many elements, in this many slices at least.
-_SAMPLE, _LEAST_SLICES = 1 << 14, 8
 
 # For each signature: its parameter's version at the time, and whether a write preceded that step.
 _versions: Any = WeakIdKeyDictionary()
@@ -43,11 +37,15 @@ def allocate(state: State, p: Tensor) -> None:
         buffer(state, p, SIGNATURE)
 
 
-def record_signatures_(state: State, params: list[Tensor], frozen: list[Tensor]) -> None:
+def record_signatures_(
+    state: State, params: list[Tensor], frozen: list[Tensor], fused: bool = False
+) -> None:
     """A frozen weight gets a signature that fits nothing, so that it restarts on thawing."""
     signatures = [buffer(state, p, SIGNATURE) for p in params]
     if params:
-        copy_all_(signatures, list(_signatures(state, params).unbind()))
+        # On the CPU, comparing samples is several times as fast as summing them again.
+        table = signatures_of(state, params, keeps_samples=fused and all(map(on_host, params)))
+        copy_all_(signatures, list(table.unbind()))
     for p in frozen:
         if SIGNATURE in state.get(p, ()):
             state[p][SIGNATURE].fill_(-1)
@@ -55,13 +53,15 @@ def record_signatures_(state: State, params: list[Tensor], frozen: list[Tensor])
         _versions.setdefault(signature, [0, True])[0] = p._version
 
 
-def overwritten(state: State, params: list[Tensor]) -> Tensor:
+def overwritten(state: State, params: list[Tensor], fused: bool) -> Tensor:
     """For each parameter, whether its latent part no longer belongs to it."""
+    if fused and all(map(on_host, params)) and is_as_sampled(state, params):
+        return params[0].new_full([len(params)], _were_broadcast(state, params), dtype=torch.bool)
     if old := [p for p in params if holds_dense_copy(state[p])]:
         for p in old:
             convert_dense_copy_(p, buffer(state, p, "latent"))
         record_signatures_(state, old, [])
-    now = _signatures(state, params)
+    now = signatures_of(state, params)
     then = torch.stack([buffer(state, p, SIGNATURE).to(now.device) for p in params]).to(now)
     same_pattern = torch.isclose(now[:, :-1], then[:, :-1], rtol=_ROUNDING, atol=0).all(dim=1)
     changed = ~(same_pattern & torch.isclose(now[:, -1], then[:, -1], rtol=_SMALL_EDIT, atol=0))
@@ -81,50 +81,6 @@ def restart_(state: State, params: list[Tensor], chosen: Tensor) -> None:
 def candidates(chosen: Tensor) -> list[int]:
     """The positions of the chosen parameters; on a device, where that is not known, all."""
     return chosen.nonzero()[:, 0].tolist() if on_host(chosen) else list(range(len(chosen)))
-
-
-def _signatures(state: State, params: list[Tensor]) -> Tensor:
-    positions, xs, latents = [], [], []
-    for position, p in enumerate(params):
-        x, latent = local(p), local(buffer(state, p, "latent"))
-        for index in _samples(p):
-            positions.append(position)
-            xs.append(x[index] if index else x)
-            latents.append(latent[index] if index else latent)
-    dtype = torch.float64 if any(x.dtype == torch.float64 for x in xs) else torch.float32
-    table = xs[0].new_zeros(len(params), 4, dtype=dtype)
-    owners, rows = [], []
-    for pack in packs_of(xs, latents, layout="stacked"):
-        owners += [positions[owner] for owner in pack.owners]
-        rows.append(_signature(pack.read(0, copy=True), pack.read(1, copy=True)).to(table))
-    if rows:
-        table.index_add_(0, sent(owners, table.device), torch.cat(rows))
-    return rows_summed_over_shards(params, table)
-
-
-def _samples(p: Tensor) -> list[tuple[slice, ...]]:
-    """Of a large weight: evenly spaced rows, which cross every column, and likewise columns.
-
-    They are the same however it is sharded.
-    """
-    if p.ndim < 2 or p.numel() < 4 * _SAMPLE:
-        return [()]
-    indices = []
-    for dim in sorted(range(p.ndim), key=p.size)[-2:]:
-        # Odd, so that it does not fall in step with a pattern of heads or tiles.
-        spacing = min(p.numel() // _SAMPLE, p.shape[dim] // _LEAST_SLICES) | 1
-        indices.append((*[slice(None)] * dim, slice(-first_index(p, dim) % spacing, None, spacing)))
-    return indices
-
-
-def _signature(xs: Tensor, latents: Tensor) -> Tensor:
-    """For each of a stack: its non-zeros, positives, latent mass behind non-zeros, and scale."""
-    xs, latents = (stack.unsqueeze(-1).flatten(1) for stack in (xs, latents))
-    signs = xs.sign()
-    # A latent part that opposes its weight counts double, so that flipping a sign changes the sum.
-    mass = F.leaky_relu_(latents.mul_(signs), -2.0).sum(dim=1)
-    balance, count = signs.sum(dim=1), signs.abs_().sum(dim=1)
-    return torch.stack([count, (count + balance) / 2, mass, xs.abs_().sum(dim=1)], dim=1)
 
 
 def _has_replicas() -> bool:

@@ -57,6 +57,21 @@ class Coupled(Penalty):
         """For each unit, whether every weight that makes or reads it is zero."""
         return self._sums(tensors, ("makes", "reads"), torch.abs) == 0
 
+    def summed_scores(self, scores_of: Callable[[int], Tensor | None]) -> Tensor:
+        """For each unit, on the host. `scores_of(position)` scores a whole tensor's elements."""
+        sums, index = (
+            torch.zeros(self.count + 1, dtype=torch.float64, device="cpu"),
+            self._index_on(torch.device("cpu")),
+        )
+        for position in sorted({slices.position for slices in self.slices}):
+            if (scores := scores_of(position)) is not None:
+                for own, slices in zip(index, self.slices, strict=True):
+                    if slices.position == position:
+                        rows = scores.cpu().double().movedim(slices.dim, 0).flatten(1)
+                        sums.index_add_(0, own, rows.sum(dim=1))
+        # An infinite sum would mark the unit as one that must stay, whatever the target.
+        return sums[:-1].nan_to_num()
+
     def due(self, strength: float) -> Iterator[tuple[slice, int]]:
         """Each set's units, and how many of them a ramp at this strength has removed."""
         first = 0
@@ -69,10 +84,10 @@ class Coupled(Penalty):
 
         A unit with an infinite score stays.
         """
-        keys, result = scores.masked_fill(gone, -1), gone.clone()
+        keys, result = scores.masked_fill(gone, -torch.inf), gone.clone()
         for units, count in self.due(strength):
             result[units][keys[units].argsort(stable=True)[:count]] = True
-        return result & ~keys.isinf()
+        return result & ~keys.isposinf()
 
     def zero_(self, tensors: Sequence[Tensor | None], gone: Tensor) -> None:
         flags = torch.cat([gone, gone.new_zeros(1)])

@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import nn
 
-from ...prox._base import Penalty
 from .._model._access import Example, whole_model
-from .._model._choice import EXCLUDED, VECTOR, Selectors, choose
-from .._model._survey import Entry, survey
+from .._model._choice import ELSEWHERE, EXCLUDED, FROZEN, VECTOR, Choice
+from .._model._survey import Entry
 from .._model._trials import examined
 from ._constraint import Coupled, Slices
 from ._cut import Cut, feasible_cuts, removal_of
@@ -27,26 +25,32 @@ class Plan(NamedTuple):
     spared: dict[str, str]
 
 
+class Request(NamedTuple):
+    """A target, and the names of the weights whose outputs it may remove."""
+
+    target: Structure
+    names: set[str]
+    # Where the request comes from, as the start of an error's message.
+    origin: str = ""
+
+
 def plan(
-    model: nn.Module,
-    trained: set[int],
-    targets: Sequence[Structure],
-    include: Selectors | None,
-    exclude: Selectors,
-    example_inputs: Any,
+    choice: Choice, requests: list[Request], spared: dict[str, str], example_inputs: Any
 ) -> Plan:
-    spared = choose(model, trained, Penalty(), include, exclude, for_units=True)[1]
-    fixed = choose(model, trained, Penalty(), "*", ())[1]
+    """`spared` has a reason for each parameter that is in no request."""
+    model, targets = choice.model, list(dict.fromkeys(request.target for request in requests))
+    fixed = {e.name: why for e in choice.entries if (why := choice.obstacle(e))}
     heads, cuts, seen = list(head_sets(model)), [], []
-    for target in targets:
-        if isinstance(target, Heads):
+    for kind in dict.fromkeys(map(type, targets)):
+        own = [request for request in requests if isinstance(request.target, kind)]
+        if kind is Heads:
             if not heads:
                 raise ValueError(
                     f"Heads knows the plain attention layers of {KNOWN}, and "
                     f"{type(model).__name__} has none of them. Merge any adapters first, or "
                     "prune its MLPs with Channels"
                 )
-            found = _cuts(target, heads, spared, fixed)
+            sets, found = heads, _cuts(own, heads, spared, fixed)
             seen += heads
         else:
             if example_inputs is None:
@@ -56,37 +60,50 @@ def plan(
             example = Example(whole_model(model, "Channels"), example_inputs)
             with examined(model):
                 sets = find_couplings(model, example).sets
-                found = feasible_cuts(model, example, _cuts(target, sets, spared, fixed))
+                found = feasible_cuts(model, example, _cuts(own, sets, spared, fixed))
             seen = sets + seen
-        if not found:
-            raise ValueError(f"{target!r} has nothing to prune:{_obstacles(seen, target, heads)}")
+        made = {member.name for cut in found for member in cut.units.having("makes")}
+        for target, names, origin in own:
+            if made.isdisjoint(names):
+                obstacles = _obstacles(sets, names if origin else None)
+                raise ValueError(f"{origin}{target!r} has nothing to prune:{obstacles}")
         cuts += found
-    return _assembled(model, trained, targets, cuts, seen, spared)
+    return _assembled(choice, targets, cuts, seen, spared)
 
 
 def _cuts(
-    target: Structure, sets: list[CoupledSet], spared: dict[str, str], fixed: dict[str, str]
+    requests: list[Request], sets: list[CoupledSet], spared: dict[str, str], fixed: dict[str, str]
 ) -> list[Cut]:
     """A layer's channels are its outputs, so the layers that make a set decide on it."""
-    cuts = []
+    cuts, targets = [], {name: request.target for request in requests for name in request.names}
     for units in (units for units in sets if not units.obstacle):
-        against = [(m.name, spared[m.name]) for m in units.having("makes") if m.name in spared]
+        makers = [member.name for member in units.having("makes")]
+        against = [(n, spared.get(n, "it has another target")) for n in makers if n not in targets]
         against += [(m.name, fixed[m.name]) for m in units.having("reads") if m.name in fixed]
         against += [
             (m.name, EXCLUDED) for m in units.having("follows") if spared.get(m.name) == EXCLUDED
         ]
         if against:
             units.obstacle = "coupled to {}: {}".format(*against[0])
-        elif count := target._count(units):
+            continue
+        target = targets[makers[0]]
+        if other := next((name for name in makers if targets[name] != target), None):
+            raise ValueError(
+                f"{makers[0]} and {other} make the same channels, but have the targets {target!r} "
+                f"and {targets[other]!r}; give both the same"
+            )
+        if count := target._count(units):
             cuts.append(Cut(units, np.arange(units.size) < count))
         else:
             units.obstacle = f"{target!r} rounds to none of its {units.size}"
     return cuts
 
 
-def _obstacles(seen: list[CoupledSet], target: Structure, heads: list[CoupledSet]) -> str:
-    sets = heads if isinstance(target, Heads) else [units for units in seen if units not in heads]
-    reasons = {m.name: units.obstacle for units in sets for m in units.having("makes")[:1]}
+def _obstacles(sets: list[CoupledSet], names: set[str] | None) -> str:
+    makers = (
+        [m for m in units.having("makes") if names is None or m.name in names] for units in sets
+    )
+    reasons = {own[0].name: units.obstacle for own, units in zip(makers, sets, strict=True) if own}
     lines = [
         f"\n  {name}: {why}".replace(f"coupled to {name}: ", "") for name, why in reasons.items()
     ]
@@ -95,19 +112,16 @@ def _obstacles(seen: list[CoupledSet], target: Structure, heads: list[CoupledSet
 
 
 def _assembled(
-    model: nn.Module,
-    trained: set[int],
+    choice: Choice,
     targets: Sequence[Structure],
     cuts: list[Cut],
     seen: list[CoupledSet],
     spared: dict[str, str],
 ) -> Plan:
-    everything, matrices = survey(model), matrices_of(model)
+    model, everything, matrices = choice.model, choice.entries, matrices_of(choice.model)
     touched = {member.name for cut in cuts for member in cut.units.members}
     entries = [
-        e
-        for e in everything
-        if e.name in touched and e.param.requires_grad and id(e.param) in trained
+        e for e in everything if e.name in touched and choice.obstacle(e) not in (FROZEN, ELSEWHERE)
     ]
     position = {entry.name: i for i, entry in enumerate(entries)}
     quotas = [(cut.units.size, int(cut.chosen.sum())) for cut in cuts]

@@ -8,6 +8,7 @@ There is no stored mask: a unit is gone if the model holds zeros for it.
 import warnings
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._core._checks import Entries
@@ -18,6 +19,7 @@ from ...optim._engine._group import ProxGroup
 from ...prox._base import Prox
 from ...prox._operand import Operand
 from .._coupling._constraint import Coupled, Slices
+from .._scores._own import own_scores
 from .._scores._surgeon import refitted, removal_costs
 from ._base import TrainingMethod
 
@@ -61,6 +63,9 @@ class Units(TrainingMethod):
 
     def observe_gradients(self, group: ProxGroup) -> None:
         position, length = group.progress.ramp
+        if self.importance and position <= length and (length - position) % _period(group) == 0:
+            # Scores are taken after the move. Taking them now too stops a bad one before it.
+            self._own_costs(group)
         if position > length or (length - position) % _period(group) >= _WINDOW:
             return
         for p, slices in _readers(group):
@@ -93,9 +98,18 @@ class Units(TrainingMethod):
     def hold_mask(self, group: ProxGroup) -> None:
         group["prox"].zero_([p if p.requires_grad else None for p in group.params], self._gone)
 
+    def _own_costs(self, group: ProxGroup) -> Tensor:
+        names, coupled = group["param_names"], group["prox"]
+
+        def scores(position: int) -> Tensor | None:
+            p = group.params[position]
+            return own_scores(self.importance, names[position], p) if p.ndim > 1 else None
+
+        return F.pad(coupled.summed_scores(scores), (0, 1))
+
     def _remove_more_(self, group: ProxGroup) -> None:
         gone, coupled = self._gone.cpu(), group["prox"]
-        costs = _costs(group, gone)
+        costs = _costs(group, gone) if self.importance is None else self._own_costs(group)
         for slices in coupled.slices:
             if slices.role != "follows" and not group.params[slices.position].requires_grad:
                 costs[slices.unit_at] = torch.inf

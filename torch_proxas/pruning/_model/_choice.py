@@ -1,7 +1,9 @@
-"""Choose the weights that `sparsify` prunes, with a reason for each that it spares."""
+"""Choose the weights to prune, with a reason for each that is spared."""
 
 import difflib
 import fnmatch
+import functools
+import itertools
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -21,50 +23,104 @@ EXCLUDED = "excluded"
 VECTOR, MASKED = "bias, gain or token", "masked by torch.nn.utils.prune"
 
 
-def choose(
-    model: nn.Module,
-    trained: set[int],
-    penalty: Penalty,
-    include: Selectors | None,
-    exclude: Selectors,
-    *,
-    for_units: bool = False,
-) -> tuple[list[Entry], dict[str, str]]:
-    """The weights to prune, and by name the reason for sparing each other parameter."""
-    entries = survey(model)
-    if lazy := [entry.name for entry in entries if is_lazy(entry.param)]:
-        raise ValueError(
-            f"{', '.join(lazy)}: lazy layers have no shape yet; run one forward pass first"
-        )
-    included = None if include is None else _matching(model, entries, "include", include)
-    excluded = _matching(model, entries, "exclude", () if exclude is None else exclude)
-    matrices = [e for e in entries if e.matrix and not e.matrix.is_embedding and not e.is_adapter]
-    if for_units:
-        # The trace finds the real outputs, so there is no head to guess.
-        roles = dict.fromkeys(outside_blocks(model), "outside the transformer's blocks")
-    else:
-        roles = dict.fromkeys(heads(model, matrices), "output head")
-    roles.update(dict.fromkeys(routers(model), "router"))
-    chosen, spared = [], {}
-    for entry in entries:
+class Choice:
+    """Applies the defaults, `include` and `exclude` to one model.
+
+    `trained` holds the ids of the optimizer's parameters, or is None if nothing trains.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        trained: set[int] | None,
+        include: Selectors | None,
+        exclude: Selectors,
+    ) -> None:
+        self.model, self.entries, self._trained = model, survey(model), trained
+        if lazy := [entry.name for entry in self.entries if is_lazy(entry.param)]:
+            raise ValueError(
+                f"{', '.join(lazy)}: lazy layers have no shape yet; run one forward pass first"
+            )
+        self._modules = dict(model.named_modules(remove_duplicate=False))
+        # For each parameter, its own names and those of all the modules around it.
+        self._paths = {e.name: set().union(*map(_paths_to, e.uses)) for e in self.entries}
+        self._included = None if include is None else self.matching("include", include)
+        self.excluded = self.matching("exclude", () if exclude is None else exclude)
+
+    def reason(
+        self, entry: Entry, penalty: Penalty | None, *, by_default: bool = True
+    ) -> str | None:
+        """Why a parameter is spared, if it is. The penalty is None for channels and heads."""
         if not entry.is_weight or not entry.param.numel():
-            reason: str | None = VECTOR
-        elif entry.name in excluded:
-            reason = EXCLUDED
-        elif included is None:
-            reason = next(filter(None, (_by_default(use, roles) for use in entry.uses)), None)
-        else:
-            reason = None if entry.name in included else "not included"
-        if reason := reason or _obstacle(entry, trained, penalty):
-            spared[entry.name] = reason
-        else:
-            chosen.append(entry)
-    if not chosen:
-        raise ValueError(f"sparsify has nothing to prune: {_remedy(spared)}")
-    return chosen, spared
+            return VECTOR
+        if entry.name in self.excluded:
+            return EXCLUDED
+        if self._included is not None and entry.name not in self._included:
+            return "not included"
+        if self._included is None and by_default:
+            roles = self._unit_roles if penalty is None else self._roles
+            if found := next(filter(None, (_by_default(use, roles) for use in entry.uses)), None):
+                return found
+        if found := self.obstacle(entry):
+            return found
+        return (
+            f"{penalty!r} does not fit its shape"
+            if penalty is not None and misfit(penalty, entry)
+            else None
+        )
+
+    def obstacle(self, entry: Entry) -> str | None:
+        """Why a parameter cannot be changed at all, if it cannot."""
+        if self._trained is not None and not entry.param.requires_grad:
+            return FROZEN
+        if self._trained is not None and id(entry.param) not in self._trained:
+            return ELSEWHERE
+        if entry.is_masked:
+            return MASKED
+        return f"under {entry.obstacle}" if entry.obstacle else None
+
+    def matching(self, option: str, selectors: Any) -> set[str]:
+        """The names of the parameters that the selectors reach."""
+        found: set[str] = set()
+        for selector in listed(selectors):
+            if isinstance(selector, str):
+                names = {*self._modules, *itertools.chain(*self._paths.values())}
+                roots = {selector, *(n for n in names if fnmatch.fnmatchcase(n, selector))}
+            elif isinstance(selector, type) and issubclass(selector, nn.Module):
+                roots = {name for name, m in self._modules.items() if isinstance(m, selector)}
+            else:
+                raise TypeError(
+                    f"{option} takes names, glob patterns and module types, "
+                    f"got an instance of {type(selector).__name__}; for one layer, pass its name"
+                )
+            matches = {name for name, paths in self._paths.items() if not paths.isdisjoint(roots)}
+            if not matches:
+                miss = _miss(selector, list(self._modules))
+                raise ValueError(f"{option} has {selector!r}, which {miss}")
+            found |= matches
+        return found
+
+    @functools.cached_property
+    def _roles(self) -> dict[nn.Module, str]:
+        matrices = [
+            e for e in self.entries if e.matrix and not e.matrix.is_embedding and not e.is_adapter
+        ]
+        found = dict.fromkeys(heads(self.model, matrices), "output head")
+        return found | dict.fromkeys(routers(self.model), "router")
+
+    @functools.cached_property
+    def _unit_roles(self) -> dict[nn.Module, str]:
+        # The trace finds the real outputs, so there is no head to guess.
+        found = dict.fromkeys(outside_blocks(self.model), "outside the transformer's blocks")
+        return found | dict.fromkeys(routers(self.model), "router")
 
 
-def _remedy(spared: dict[str, str]) -> str:
+def listed(selectors: Any) -> list[Any]:
+    is_single = isinstance(selectors, str | nn.Module) or not isinstance(selectors, Iterable)
+    return [selectors] if is_single else list(selectors)
+
+
+def remedy(spared: dict[str, str]) -> str:
     reasons = Counter(reason for reason in spared.values() if reason != VECTOR)
     summary = ", ".join(f"{reason} ({count})" for reason, count in reasons.items()) or "none"
     if FROZEN in reasons and ADAPTER in reasons:
@@ -97,45 +153,9 @@ def _by_default(entry: Entry, roles: dict[nn.Module, str]) -> str | None:
     return "depthwise filter" if entry.matrix.is_depthwise else None
 
 
-def _obstacle(entry: Entry, trained: set[int], penalty: Penalty) -> str | None:
-    if not entry.param.requires_grad:
-        return FROZEN
-    if id(entry.param) not in trained:
-        return ELSEWHERE
-    if entry.is_masked:
-        return MASKED
-    if entry.obstacle:
-        return f"under {entry.obstacle}"
-    return f"{penalty!r} does not fit its shape" if misfit(penalty, entry) else None
-
-
-def _matching(model: nn.Module, entries: list[Entry], option: str, selectors: Any) -> set[str]:
-    modules = dict(model.named_modules(remove_duplicate=False))
-    is_single = isinstance(selectors, str | nn.Module) or not isinstance(selectors, Iterable)
-    found: set[str] = set()
-    for selector in [selectors] if is_single else selectors:
-        if isinstance(selector, str):
-            names = [*modules, *(use.name for entry in entries for use in entry.uses)]
-            names += [entry.weight_name for entry in entries]
-            roots = {n for n in names if n == selector or fnmatch.fnmatchcase(n, selector)}
-        elif isinstance(selector, type) and issubclass(selector, nn.Module):
-            roots = {name for name, module in modules.items() if isinstance(module, selector)}
-        else:
-            raise TypeError(
-                f"{option} takes names, glob patterns and module types, "
-                f"got an instance of {type(selector).__name__}; for one layer, pass its name"
-            )
-        matches = {e.name for e in entries if any(_is_under(use, roots) for use in e.uses)}
-        if not matches:
-            raise ValueError(f"{option} has {selector!r}, which {_miss(selector, list(modules))}")
-        found |= matches
-    return found
-
-
-def _is_under(entry: Entry, roots: set[str]) -> bool:
+def _paths_to(entry: Entry) -> set[str]:
     parts = entry.name.split(".")
-    paths = {".".join(parts[:count]) for count in range(len(parts) + 1)}
-    return entry.weight_name in roots or not paths.isdisjoint(roots)
+    return {entry.weight_name, *(".".join(parts[:count]) for count in range(len(parts) + 1))}
 
 
 def _miss(selector: Selector, names: list[str]) -> str:

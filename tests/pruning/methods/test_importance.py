@@ -1,0 +1,116 @@
+"""`importance=`, a user's own score."""
+
+import copy
+
+import pytest
+import torch
+
+import torch_proxas as px
+from tests.pruning.test_mappings import X, chain, start, train
+from tests.support import same
+
+NOISE = {name: torch.rand_like(p) for name, p in chain().named_parameters()}
+SCORES = {
+    "positive": lambda name, _: NOISE[name],
+    "negative": lambda name, _: -NOISE[name] * 1e-12,
+    "both signs": lambda name, _: (NOISE[name] - 0.5).masked_fill(NOISE[name] < 0.1, -torch.inf),
+    "integers": lambda name, _: (NOISE[name] * 1e6).long(),
+}
+
+
+@pytest.mark.parametrize("score", SCORES.values(), ids=SCORES)
+def test_the_lowest_scores_are_pruned(score):
+    model, optimizer, handle = start(0.6, importance=score)
+    train(model, optimizer)
+    scores = torch.cat([score(name, None).flatten() for name in handle.pruned])
+    is_zero = torch.cat([model.get_parameter(name).flatten() == 0 for name in handle.pruned])
+    assert is_zero.sum() == 346 and scores[is_zero].max() < scores[~is_zero].min()
+
+
+@pytest.mark.parametrize("score", SCORES.values(), ids=SCORES)
+def test_each_tile_keeps_its_highest_score(score):
+    model, optimizer, _ = start(px.NM(1, 4), importance=score)
+    train(model, optimizer)
+    kept = (model[2].weight != 0).view(-1, 4).nonzero()[:, 1]
+    assert torch.equal(kept, score("2.weight", None).view(-1, 4).argmax(dim=1))
+
+
+@pytest.mark.parametrize("score", SCORES.values(), ids=SCORES)
+def test_a_channel_takes_the_sum_of_its_weights_scores(score):
+    def finite(name, weight):
+        return score(name, weight).clamp(min=-1)
+
+    model, optimizer, _ = start({"0": px.Channels(0.5)}, importance=finite)
+    train(model, optimizer)
+    sums = finite("0.weight", None).sum(dim=1) + finite("2.weight", None).sum(dim=0)
+    gone = (model[0].weight == 0).all(dim=1).nonzero()[:, 0]
+    assert gone.tolist() == sorted(sums.argsort()[:8].tolist())
+
+
+@pytest.mark.parametrize("target", [0.7, px.NM(2, 4)], ids=repr)
+def test_size_as_the_score_is_the_default_under_sgd(target):
+    models = chain(), chain()
+    for model, score in zip(models, (None, lambda _, weight: weight.abs_()), strict=True):
+        optimizer = torch.optim.SGD(model.parameters(), 0.1)
+        px.sparsify(model, optimizer, target, steps=10, importance=score)
+        train(model, optimizer)
+    assert same(*(model.state_dict() for model in models))
+
+
+@pytest.mark.parametrize("value", [0.0, 1.0, torch.inf])
+def test_equal_scores_meet_the_count_and_leave_the_survivors_whole(value):
+    model, dense = chain(), chain()
+    optimizer = torch.optim.SGD(model.parameters(), 0)
+    px.sparsify(model, optimizer, {"2": 0.5}, steps=3, importance=lambda _, w: w.fill_(value))
+    assert train(model, optimizer)["2.weight"] == 128
+    kept = model[2].weight != 0
+    # The few weights that keep a layer from being emptied shrink a little.
+    torch.testing.assert_close(model[2].weight[kept], dense[2].weight[kept], rtol=0.02, atol=0)
+
+
+@pytest.mark.parametrize("target", [0.7, px.Channels(0.5)], ids=repr)
+def test_a_score_may_use_gradients_and_resumes(target):
+    def begin():
+        model = chain()
+        return start(target, model, importance=lambda n, w: (w * model.get_parameter(n).grad) ** 2)
+
+    (model, optimizer, _), (twin, other, _) = begin(), begin()
+    train(model, optimizer, 2)
+    twin.load_state_dict(model.state_dict())
+    other.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+    assert sum(train(model, optimizer).values()) == sum(train(twin, other).values()) > 0
+    assert same(model.state_dict(), twin.state_dict())
+
+
+@pytest.mark.parametrize("target", [0.7, px.NM(2, 4), px.Channels(0.5)], ids=repr)
+@pytest.mark.parametrize(
+    "spoil", [lambda w: w.sum(dim=1), lambda w: w * torch.nan, torch.Tensor.numpy]
+)
+@pytest.mark.parametrize("steps", [0, 2])
+def test_a_bad_score_names_the_weight_before_anything_changes(target, spoil, steps):
+    model, spoilt = chain(), ["2.weight"] * (not steps)
+    optimizer = torch.optim.AdamW(model.parameters())
+
+    def attach():
+        def score(name, weight):
+            return spoil(weight) if name in spoilt else weight.abs()
+
+        px.sparsify(model, optimizer, target, steps=10, importance=score, example_inputs=X)
+
+    if steps:
+        attach()
+        train(model, optimizer, steps)
+        spoilt.append("2.weight")
+    before = copy.deepcopy([model.state_dict(), optimizer.state_dict()])
+    with pytest.raises(ValueError, match=r"importance gave .* for 2\.weight"):
+        train(model, optimizer, 1) if steps else attach()
+    assert same([model.state_dict(), optimizer.state_dict()], before)
+
+
+@pytest.mark.parametrize(
+    ("target", "score", "message"),
+    [(px.L1(0.1), SCORES["positive"], "ranks nothing"), (0.5, abs, r"\(name, weight\)")],
+)
+def test_a_score_that_cannot_be_used_is_refused(target, score, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        start(target, importance=score)
