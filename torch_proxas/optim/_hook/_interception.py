@@ -8,7 +8,7 @@ import contextlib
 import functools
 import types
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from torch.optim import Optimizer
@@ -145,20 +145,17 @@ class _Interception:
 def _with_switches(kind: Any) -> type:
     """A subclass, because Lightning's wrapper calls the methods of the optimizer's class."""
 
-    @contextlib.contextmanager
-    def switching(optimizer: Any, train_mode: bool) -> Iterator[None]:
-        moves = optimizer.param_groups[0]["train_mode"] != train_mode
-        listener = getattr(optimizer, _ATTRIBUTE).listener
-        with listener.step.moving_weights() if moves else contextlib.nullcontext():
-            yield
+    def switch(self: Any, name: str) -> Any:
+        moves = self.param_groups[0]["train_mode"] != (name == "train")
+        step = getattr(self, _ATTRIBUTE).listener.step
+        with step.moving_weights() if moves else contextlib.nullcontext():
+            return getattr(kind, name)(self)
 
     def train(self: Any) -> Any:
-        with switching(self, True):
-            return kind.train(self)
+        return switch(self, "train")
 
     def evaluate(self: Any) -> Any:
-        with switching(self, False):
-            return kind.eval(self)
+        return switch(self, "eval")
 
     def reduce(self: Any, protocol: int) -> tuple[Any, ...]:
         return object.__new__, (kind,), self.__getstate__()
