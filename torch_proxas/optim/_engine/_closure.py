@@ -77,9 +77,6 @@ class UsedGradients:
     def __init__(self) -> None:
         self._seen: dict[int, tuple[weakref.ref[Tensor], int]] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return UsedGradients, ()
-
     def note(self, params: list[Tensor]) -> None:
         self._seen = {
             id(p): (weakref.ref(p.grad), p.grad._version) for p in params if p.grad is not None
