@@ -19,6 +19,7 @@ from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signatu
 
 __all__ = ["ProxCallback"]
 
+_RECURSIVE = (ProxSARAH_AS, ProxSPIDER_AS)
 _AVERAGING = (callbacks.StochasticWeightAveraging, callbacks.WeightAveraging)
 _OTHER_SAMPLERS = "give ProxCallback the sampler and anchor_loader of the saved run"
 
@@ -79,7 +80,7 @@ class ProxCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._check(trainer)
-        if isinstance(optimizer := trainer.optimizers[0], ProxSARAH_AS | ProxSPIDER_AS):
+        if isinstance(optimizer := trainer.optimizers[0], _RECURSIVE):
             # Only now is the model wrapped for DDP.
             optimizer._module = trainer.strategy.model
         self._find_samplers(trainer)
@@ -102,11 +103,7 @@ class ProxCallback(Callback):
         self._note_early_bests(trainer)
         optimizer = trainer.optimizers[0]
         due = batch_idx == 0 or (self._every is not None and batch_idx % self._every == 0)
-        if (
-            due
-            and isinstance(optimizer, ProxSARAH_AS | ProxSPIDER_AS)
-            and self._anchor_loader is not None
-        ):
+        if due and isinstance(optimizer, _RECURSIVE) and self._anchor_loader is not None:
             indices = itertools.count()
             # Shadows the method, so that anchor batches stay out of the training metrics.
             vars(pl_module)["log"] = lambda *args, **kwargs: None
@@ -216,7 +213,7 @@ class ProxCallback(Callback):
             self._early_bests = _bests(trainer)
 
     def _check(self, trainer: Trainer) -> None:
-        recursive = [o for o in trainer.optimizers if isinstance(o, ProxSARAH_AS | ProxSPIDER_AS)]
+        recursive = [o for o in trainer.optimizers if isinstance(o, _RECURSIVE)]
         if not recursive:
             return
         refusals = {
