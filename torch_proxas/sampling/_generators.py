@@ -22,12 +22,13 @@ def forked(function: Any = None) -> Iterator[Callable[[], bytes]]:
     """
     generators = [torch.default_generator, *torch.cuda.default_generators, np.random, random]
     generators += _named_by(function)
-    states = [_state(generator) for generator in generators]
+    getters, setters = zip(*map(_accessors, generators), strict=True)
+    states = [get() for get in getters]
     try:
-        yield lambda: pickle.dumps([_state(generator) for generator in generators])
+        yield lambda: pickle.dumps([get() for get in getters])
     finally:
-        for generator, state in zip(generators, states, strict=True):
-            _restore(generator, state)
+        for restore, state in zip(setters, states, strict=True):
+            restore(state)
 
 
 def _named_by(function: Any) -> list[Any]:
@@ -42,20 +43,13 @@ def _named_by(function: Any) -> list[Any]:
     return [value for value in values if isinstance(value, _KINDS)]
 
 
-def _state(generator: Any) -> Any:
-    if isinstance(generator, torch.Generator):
-        return generator.get_state().numpy()
-    if isinstance(generator, np.random.Generator):
-        return generator.bit_generator.state
-    return generator.getstate() if hasattr(generator, "getstate") else generator.get_state(False)
-
-
-def _restore(generator: Any, state: Any) -> None:
-    if isinstance(generator, torch.Generator):
-        generator.set_state(torch.from_numpy(state))
-    elif isinstance(generator, np.random.Generator):
-        generator.bit_generator.state = state
-    elif hasattr(generator, "setstate"):
-        generator.setstate(state)
-    else:
-        generator.set_state(state)
+def _accessors(rng: Any) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
+    """The functions that get and set a generator's state."""
+    if isinstance(rng, torch.Generator):
+        return lambda: rng.get_state().numpy(), lambda state: rng.set_state(torch.from_numpy(state))
+    if isinstance(rng, np.random.Generator):
+        bits = rng.bit_generator
+        return lambda: bits.state, functools.partial(setattr, bits, "state")
+    if hasattr(rng, "getstate"):
+        return rng.getstate, rng.setstate
+    return functools.partial(rng.get_state, legacy=False), rng.set_state

@@ -159,10 +159,7 @@ class _Scope(nn.Module):
 @contextlib.contextmanager
 def _plain_autograd(model: nn.Module, loss_fn: Loss) -> Iterator[None]:
     """Lets `backward` run in eval mode, and keeps it out of `.grad`, which a loss may reach."""
-    params = [
-        *model.parameters(),
-        *(loss_fn.parameters() if isinstance(loss_fn, nn.Module) else ()),
-    ]
+    params = [p for m in (model, loss_fn) if isinstance(m, nn.Module) for p in m.parameters()]
     grads, cudnn = [p.grad for p in params], torch.backends.cudnn.enabled
     try:
         for p in params:

@@ -33,14 +33,12 @@ class ReductionCheck:
         """Keep one example for each target: the class with the large weight is often rare."""
         # Targets with many positions come with large outputs.
         most = 32 if y[0].numel() == 1 else 4
-        if len(self._examples) >= most:
-            return
         for i, target in enumerate(y.cpu()):
+            if len(self._examples) >= most:
+                break
             key = tuple(target.flatten().tolist())
             if key not in self._examples:
                 self._examples[key] = x[i, None].clone(), y[i, None].clone()
-            if len(self._examples) >= most:
-                break
 
     def warn_if_coupled(self, model: Callable[[Tensor], Any]) -> None:
         coupled = False
