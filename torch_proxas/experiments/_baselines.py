@@ -32,10 +32,9 @@ def _svrg_round(
     problem = trace.problem
     full = trace.slopes(problem.features, problem.labels, snapshot) @ problem.features / problem.n
     iterates = [snapshot]
-    for _, draw in px.weighted_loader(torch.empty(problem.n, 0), sampler):
-        rows = problem.rows(draw.indices.numpy())
-        change = trace.slopes(*rows, iterates[-1]) - trace.slopes(*rows, snapshot)
-        iterates.append(move(iterates[-1], full + (change * draw.weights.numpy()) @ rows[0]))
+    for rows, labels, draw in problem.batches(sampler):
+        change = trace.slopes(rows, labels, iterates[-1]) - trace.slopes(rows, labels, snapshot)
+        iterates.append(move(iterates[-1], full + (change * draw.weights.numpy()) @ rows))
         trace.stepped(lambda: _prox(trace, iterates[-1], mu))
         if not trace.affords(2 * len(change)):
             break

@@ -1,7 +1,6 @@
 """Train the linear classifier with our optimizers and samplers."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,8 +47,8 @@ class Proximal:
         step_cost = self.batch_size * (2 if recursive else 1)
         while trace.affords(anchor_cost + step_cost):
             if recursive:
-                optimizer.anchor(model.backward, model.batches(anchors))
-            for batch in model.batches(sampler):
+                optimizer.anchor(model.backward, problem.batches(anchors))
+            for batch in problem.batches(sampler):
                 optimizer.step(lambda: model.backward(batch))  # noqa: B023
                 if self.sampling == "reshuffled":
                     model.report_gradient_norms(sampler, batch[2])
@@ -99,16 +98,16 @@ class SelfTuned:
                 problem.inputs, *map(torch.from_numpy, (logits, steps))
             ).nan_to_num()
 
-        sarah.optimizer.anchor(backward, model.batches(everything))
+        sarah.optimizer.anchor(backward, problem.batches(everything))
         # Only an anchor can tell whether the last steps did harm, so one is always kept in hand.
         cost = 2 * size + (n if trace.affords(2 * size + n) else 0)
         while trace.affords(cost):
-            for _ in sarah.inner_loop(curvatures, model.drawn, backward):
+            for _ in sarah.inner_loop(curvatures, problem.drawn, backward):
                 trace.stepped(lambda: model.weights)
                 if not trace.affords(cost):
                     break
             if trace.affords(n):
-                sarah.optimizer.anchor(backward, model.batches(everything))
+                sarah.optimizer.anchor(backward, problem.batches(everything))
         return model.weights
 
 
@@ -123,17 +122,6 @@ class _Model:
         self.params = [torch.from_numpy(self.weights[p]).requires_grad_() for p in self._parts]
         self.groups: list[dict[str, Any]] = [{"params": [p]} for p in self.params]
         self.groups[0]["prox"] = problem.penalty
-
-    def batches(self, sampler: px.Sampler) -> Iterator[Any]:
-        problem = self._trace.problem
-        for _, draw in px.weighted_loader(torch.empty(problem.n, 0), sampler):
-            yield *problem.rows(draw.indices.numpy()), draw
-
-    def drawn(self, indices: np.ndarray, probabilities: np.ndarray) -> Any:
-        weights = 1 / (len(probabilities) * probabilities[indices])
-        return *self._trace.problem.rows(indices), px.Draw(
-            *map(torch.from_numpy, (indices, weights))
-        )
 
     def backward(self, batch: Any) -> None:
         features, labels, draw = batch

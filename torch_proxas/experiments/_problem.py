@@ -1,7 +1,7 @@
 """The paper's sparse linear classifier."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -73,6 +73,14 @@ class Problem:
         dense = isinstance(self.features, np.ndarray)
         features = self.features.take(indices, axis=0) if dense else self.features[indices]
         return features, self.labels[indices]
+
+    def batches(self, sampler: px.Sampler) -> Iterator[tuple[Any, np.ndarray, px.Draw]]:
+        for _, draw in px.weighted_loader(torch.empty(self.n, 0), sampler):
+            yield *self.rows(draw.indices.numpy()), draw
+
+    def drawn(self, indices: np.ndarray, probabilities: np.ndarray) -> Any:
+        weights = 1 / (self.n * probabilities[indices])
+        return *self.rows(indices), px.Draw(*map(torch.from_numpy, (indices, weights)))
 
     def slopes(self, z: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """df_i/dz at z = a_iᵀx, so that ∇f_i = slope_i · a_i."""
