@@ -20,10 +20,7 @@ class SelfTunedSarah:
     def __init__(self, groups: list[Entries], n: int, size: int, steps: int, seed: int) -> None:
         # A module that is not wrapped says that this process works alone, in any job.
         self.optimizer = ProxSARAH_AS(groups, "auto", module=torch.nn.Module())
-        self._n, self._sampler = (
-            n,
-            ReshuffleSampler(np.ones(n), size, steps=steps, seed=seed, **ALONE),
-        )
+        self._sampler = ReshuffleSampler(np.ones(n), size, steps=steps, seed=seed, **ALONE)
 
     def inner_loop(
         self,
@@ -34,7 +31,8 @@ class SelfTunedSarah:
         """Yields after each step. `curvatures` scores the examples, given each weight's step.
         `batch` gets the indices that were drawn, and every example's probability."""
         steps = [self.optimizer.step_sizes(p).numpy() for p in params_of(self.optimizer)]
-        self._sampler.update_scores(np.arange(self._n), curvatures(np.hstack(steps)))
+        scores = curvatures(np.hstack(steps))
+        self._sampler.update_scores(np.arange(len(scores)), scores)
         for step, indices in enumerate(self._sampler):
             if not step:
                 probabilities = self._sampler.probabilities.numpy()

@@ -24,10 +24,8 @@ def exchanged(
     """Weights with no higher objective, and at most so many non-zero coefficients."""
     best, rng = refit(problem, penalty, start, tol), np.random.default_rng(seed)
     for _ in range(_ROUNDS):
-        goal, guesses = (
-            best.objective - LEAST_GAIN,
-            _guesses(problem, penalty, best.weights, most, rng),
-        )
+        goal = best.objective - LEAST_GAIN
+        guesses = _guesses(problem, penalty, best.weights, most, rng)
         tries = (refit(problem, penalty, guess, tol, to_beat=goal) for guess in guesses)
         if (better := next((found for found in tries if found.objective < goal), None)) is None:
             break
