@@ -9,7 +9,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._core._packs import packs_of
 from ..._core._shards import first_index
-from ..._core._tensors import local, rows_summed_over_shards, sent
+from ..._core._tensors import local, rows_summed_over_shards, sent, widened
 from ._buffers import State, buffer
 
 # A sample of a large weight has about this many elements, in this many slices at least.
@@ -28,12 +28,12 @@ def signatures_of(state: State, params: list[Tensor], *, keeps_samples: bool = F
             latents.append(latent[index] if index else latent)
     dtype = torch.float64 if any(x.dtype == torch.float64 for x in xs) else torch.float32
     table = xs[0].new_zeros(len(params), 4, dtype=dtype)
-    owners, rows, samples = [], [], []
+    owners, rows, samples = [], [], list[tuple[Tensor, Tensor]]()
     for pack in packs_of(xs, latents, layout="stacked"):
         owners += [positions[owner] for owner in pack.owners]
         values = pack.read(0, copy=True)
         if keeps_samples:
-            samples.append((pack._replace(columns=pack.columns[:1]), values.clone()))
+            samples += zip(pack.columns[0], values, strict=True)
         rows.append(_signature(values, pack.read(1, copy=True)).to(table))
     if rows:
         table.index_add_(0, sent(owners, table.device), torch.cat(rows))
@@ -46,7 +46,7 @@ def is_as_sampled(state: State, params: list[Tensor]) -> bool:
     """Whether the kept samples show that the signatures are what they were."""
     identity, samples = _kept.pop(buffer(state, params[0], "latent"), (None, ()))
     return identity == _identity(state, params) and all(
-        torch.equal(pack.read(0), values) for pack, values in samples
+        torch.equal(widened(view), values) for view, values in samples
     )
 
 
@@ -80,4 +80,4 @@ def _signature(xs: Tensor, latents: Tensor) -> Tensor:
     # A latent part that opposes its weight counts double, so that flipping a sign changes the sum.
     mass = F.leaky_relu_(latents.mul_(signs), -2.0).sum(dim=1)
     balance, count = signs.sum(dim=1), signs.abs_().sum(dim=1)
-    return torch.stack([count, (count + balance) / 2, mass, xs.abs_().sum(dim=1)], dim=1)
+    return torch.stack([count, (count + balance) / 2, mass, xs.abs().sum(dim=1)], dim=1)
