@@ -62,3 +62,15 @@ def test_self_tuned_sarah_keeps_to_its_budget_and_descends(loss, budget):
     result = run(SelfTuned(8), budget, problem(loss), lr=1.0)
     assert 64 < result["evaluations"] <= 64 * budget
     assert result["objective"] < result["curve"]["objective"][0]
+
+
+def test_the_padding_of_a_batch_of_one_does_not_count(monkeypatch):
+    counts, drawn = [], Problem.drawn
+
+    def counting(self, indices, weights):
+        counts.append(np.count_nonzero(weights))
+        return drawn(self, indices, weights)
+
+    monkeypatch.setattr(Problem, "drawn", counting)
+    run(SelfTuned(1), 3, lr=1.0)
+    assert set(counts) == {1}

@@ -29,14 +29,10 @@ class SelfTunedSarah:
         backward: Callable[[Any], float],
     ) -> Iterator[None]:
         """Yields after each step. `curvatures` scores the examples, given each weight's step.
-        `batch` gets the indices that were drawn, and every example's probability."""
+        `batch` gets the indices that were drawn, and their weights 1 / (n p_i)."""
         steps = [self.optimizer.step_sizes(p).numpy() for p in params_of(self.optimizer)]
         scores = curvatures(np.hstack(steps))
         self._sampler.update_scores(np.arange(len(scores)), scores)
-        for step, indices in enumerate(self._sampler):
-            if not step:
-                probabilities = self._sampler.probabilities.numpy()
-            self.optimizer.step(
-                functools.partial(backward, batch(np.array(indices), probabilities))
-            )
+        for indices in self._sampler:
+            self.optimizer.step(functools.partial(backward, batch(*indices.arrays)))
             yield

@@ -78,8 +78,7 @@ class Problem:
         for _, draw in px.weighted_loader(torch.empty(self.n, 0), sampler):
             yield *self.rows(draw.indices.numpy()), draw
 
-    def drawn(self, indices: np.ndarray, probabilities: np.ndarray) -> Any:
-        weights = 1 / (self.n * probabilities[indices])
+    def drawn(self, indices: np.ndarray, weights: np.ndarray) -> Any:
         return *self.rows(indices), px.Draw(*map(torch.from_numpy, (indices, weights)))
 
     def slopes(self, z: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -15,12 +15,12 @@ class IndexBatch(list[int]):
     def __init__(self, indices: np.ndarray, weights: np.ndarray, population: int) -> None:
         super().__init__(indices.tolist())
         self.population = population
-        self._arrays = indices, weights
+        self.arrays = indices, weights
         # A spawned worker does not inherit the default dtype.
         self._dtype = torch.get_default_dtype()
 
     def as_draw(self) -> Draw:
-        indices, weights = map(torch.from_numpy, self._arrays)
+        indices, weights = map(torch.from_numpy, self.arrays)
         return Draw(indices, weights.to(self._dtype))
 
 

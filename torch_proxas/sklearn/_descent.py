@@ -100,14 +100,14 @@ def select(
     penalty = share if dim is None else Group(share, dim)
     model, size = _Model(problem, problem.zeros(), penalty), _batch_size(problem)
     sampler = ReshuffleSampler(np.ones(problem.n), size, steps=steps, seed=seed, **ALONE)
-    lr, probabilities = 1 / _smoothness(problem, size, seed), sampler.probabilities.numpy()
+    lr = 1 / _smoothness(problem, size, seed)
     model.groups[0]["latent"] = True
     optimizer = ProxSGD_AS(model.groups, lr, momentum=0.9)
     ramp = Ramp(optimizer, round(_RAMP_SHARE * steps))
     for step, indices in enumerate(sampler):
         for group in optimizer.param_groups:
             group["lr"] = lr * (1 - step / steps)
-        model.backward(problem.drawn(np.array(indices), probabilities))
+        model.backward(problem.drawn(*indices.arrays))
         optimizer.step()
         ramp.step()
     return model.weights

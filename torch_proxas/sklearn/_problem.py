@@ -43,10 +43,10 @@ class Problem:
         data = self.data.take(which, axis=0) if is_gather else self.data[which]
         return replace(self, data=data, targets=self.targets[which], shares=self.shares[which])
 
-    def drawn(self, which: np.ndarray, probabilities: np.ndarray) -> Self:
+    def drawn(self, which: np.ndarray, weights: np.ndarray) -> Self:
         """These rows, weighted so that their mean loss is an unbiased estimate of the whole."""
         part = self.rows(which)
-        return replace(part, shares=part.shares * (part.n / self.n) / probabilities[which])
+        return replace(part, shares=part.shares * part.n * weights)
 
     def restricted(self, support: np.ndarray) -> tuple[Self, np.ndarray]:
         """The problem in the features that a mask of the weights uses, and that mask in it."""

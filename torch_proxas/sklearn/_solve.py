@@ -98,4 +98,5 @@ def _sample(problem: Problem, size: int, seed: int) -> Problem:
         return problem
     scores = problem.squared_norms(np.ones((1, problem.shape[1] + 1)))[:, 0] * problem.shares
     sampler = IndependentSampler(scores, size, seed=seed, uniform_mix=0.5, **ALONE)
-    return problem.drawn(np.sort(next(iter(sampler))), sampler.probabilities.numpy())
+    indices, weights = next(iter(sampler)).arrays
+    return problem.drawn(indices[order := indices.argsort()], weights[order])
