@@ -19,20 +19,26 @@ class Sparsified(ProxHandle):
         targets = ", ".join(dict.fromkeys(repr(group["prox"]) for group in groups))
         taken = groups[0].progress.steps_taken
         left = max(length - position for position, length in (g.progress.ramp for g in groups))
+        # A checkpoint may have brought other targets, so they are read from the groups.
+        several = groups if len(groups) > 1 else []
+        remarks = {name: repr(group["prox"]) for group in several for name in group["param_names"]}
+        remarks.update(
+            {name: text for name, text in self._details.items() if text.endswith("outputs")}
+        )
         count = sum(self._sizes[name] for name in self.pruned)
         return "\n".join(
             [
                 f"{targets} on {count:,} of {total:,} parameters; "
                 f"{taken} steps taken, at the target from step {max(taken + left + 1, 1)}",
                 "pruned:",
-                *_lines({name: self._details.get(name, "") for name in self.pruned}),
+                *remark_lines({name: remarks.get(name, "") for name in self.pruned}),
                 "spared:",
-                *_lines(self.spared),
+                *remark_lines(self.spared),
             ]
         )
 
 
-def _lines(remarks: dict[str, str]) -> list[str]:
+def remark_lines(remarks: dict[str, str]) -> list[str]:
     by_remark = defaultdict(list)
     for name, remark in remarks.items():
         by_remark[remark].append(name)

@@ -9,6 +9,7 @@ from torch import nn
 from .._core._checks import integer
 from .._core._wrappers import params_of, unwrapped
 from ..optim._hook._attach import Scheduled, attach_scheduled
+from ..optim._hook._state import HAS_IMPORTANCE
 from ..prox._base import Prox
 from ._assignment import Target, assign
 from ._handle import Sparsified
@@ -83,7 +84,7 @@ def sparsify(
         method = method_for(prox)(unwrapped(optimizer), importance)
         if importance is not None:
             _check_importance(method, prox, entries)
-        options = method.options(prox, steps)
+        options = method.options(prox, steps) | ({HAS_IMPORTANCE: True} if importance else {})
         with torch.no_grad():
             params = [entry.param for entry in entries]
             options["fused"] = bool(fused) and method.compiles(prox, params, options)
@@ -104,7 +105,7 @@ def sparsify(
 def _check_importance(method: TrainingMethod, prox: Prox, entries: list[Entry]) -> None:
     if not method.holds_mask:
         raise ValueError(
-            f"{prox!r}, the target of {entries[0].name}, ranks nothing; drop importance=, or "
+            f"{prox!r}, the target of {entries[0].name}, takes no score; drop importance=, or "
             "choose a share of zeros, NM, Channels or Heads"
         )
     rehearse(method.importance, [(e.name, e.param) for e in entries if e.param.ndim > 1])

@@ -86,7 +86,7 @@ def test_a_score_may_use_gradients_and_resumes(target):
 @pytest.mark.parametrize(
     "spoil", [lambda w: w.sum(dim=1), lambda w: w * torch.nan, torch.Tensor.numpy]
 )
-@pytest.mark.parametrize("steps", [0, 2])
+@pytest.mark.parametrize("steps", [0, 1])
 def test_a_bad_score_names_the_weight_before_anything_changes(target, spoil, steps):
     model, spoilt = chain(), ["2.weight"] * (not steps)
     optimizer = torch.optim.AdamW(model.parameters())
@@ -109,8 +109,55 @@ def test_a_bad_score_names_the_weight_before_anything_changes(target, spoil, ste
 
 @pytest.mark.parametrize(
     ("target", "score", "message"),
-    [(px.L1(0.1), SCORES["positive"], "ranks nothing"), (0.5, abs, r"\(name, weight\)")],
+    [(px.L1(0.1), SCORES["positive"], "takes no score"), (0.5, abs, r"\(name, weight\)")],
 )
 def test_a_score_that_cannot_be_used_is_refused(target, score, message):
     with pytest.raises((ValueError, TypeError), match=message):
         start(target, importance=score)
+
+
+def taylor(model):
+    return lambda name, weight: (weight * model.get_parameter(name).grad).abs()
+
+
+@pytest.mark.parametrize("score", [torch.log, lambda size: size * size / size])
+def test_the_scores_of_channels_that_are_gone_do_not_count(score):
+    model = chain()
+    for rows in (model[0].weight.data[:8], model[2].weight.data[:8]):
+        rows *= 1e-6
+    optimizer, target = torch.optim.SGD(model.parameters(), 0), {("0", "2"): px.Channels(0.5)}
+    options = {"example_inputs": X, "importance": lambda _, weight: score(weight.abs())}
+    px.sparsify(model, optimizer, target, steps=100, **options)
+    train(model, optimizer, 20)
+    assert model[2].weight.any(dim=1).tolist() == [False] * 8 + [True] * 8
+
+
+def test_a_constant_in_the_score_does_not_shrink_the_survivors():
+    model, dense = chain(), chain()
+    optimizer = torch.optim.SGD(model.parameters(), 0)
+    px.sparsify(model, optimizer, {"2": 0.5}, steps=3, importance=lambda _, w: w.abs() + 100)
+    train(model, optimizer)
+    kept = model[2].weight != 0
+    assert (model[2].weight[kept] / dense[2].weight[kept]).median() > 0.9
+
+
+@pytest.mark.parametrize("target", [0.5, px.Channels(0.5)], ids=repr)
+@pytest.mark.filterwarnings("ignore:the ramp has ended")
+def test_gradients_are_there_after_a_closure_and_a_freeze(target):
+    optimizer = px.ProxSGD_AS((model := chain()).parameters(), 0.1)
+    px.sparsify(model, optimizer, target, steps=20, importance=taylor(model), example_inputs=X)
+    for step in range(20):
+        model[0].requires_grad_(step < 1)
+        optimizer.step(lambda: model(X).square().mean().backward())
+    assert (model[4].weight == 0).any() and model[4].weight.grad is None
+
+
+def test_resuming_warns_without_the_score_and_passes_it_the_present_names():
+    model, optimizer, _ = start(0.5, importance=SCORES["positive"])
+    train(model, optimizer, 2)
+    plain, wrapped = start(0.5)[:2], torch.nn.Sequential(chain())
+    renamed = start(0.5, wrapped, importance=taylor(wrapped))[:2]
+    for _, other in (plain, renamed):
+        other.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+    with pytest.warns(UserWarning, match="pruned with importance="):
+        assert sum(train(*plain).values()) == sum(train(*renamed).values())

@@ -92,10 +92,17 @@ def attach_scheduled(kind: type[Handle], optimizer: Any, parts: list[Scheduled])
     inner, ids = unwrapped(optimizer), {id(p) for part in parts for _, p in part.named}
     attachment = attachment_of(inner) or Attachment(inner)
     earlier = [h for h in attachment.hooks if h.is_scheduled and ids & set(map(id, h.params))]
-    if any(p.requires_grad and id(p) not in ids for hook in earlier for p in hook.params):
+    named = (
+        pair
+        for h in earlier
+        for e in h.entries
+        for pair in zip(e["param_names"], e["params"], strict=True)
+    )
+    if left := [name for name, p in named if p.requires_grad and id(p) not in ids]:
         raise ValueError(
-            "an earlier sparsify prunes these weights together with others, which would grow "
-            "dense again; include those too, or remove() its handle and hold them with freeze_mask"
+            f"this call replaces an earlier sparsify, whose other weights, such as {left[0]}, "
+            "would grow dense again; include those too, or remove() its handle and hold them "
+            "with freeze_mask"
         )
     for group in prox_groups(inner):
         is_replaced = any(group.state is hook.state for hook in earlier)

@@ -17,7 +17,18 @@ from .._engine._progress import KEYS
 _KIND = "ProxHandle"
 _OPTIONS = ("prox", "latent", "pruned_grad_scale", "per_coordinate", "fused", "source")
 
-_COMMON = {*_OPTIONS, *KEYS, *labels(_KIND), "params", "param_names", "input_dims", "scheduled"}
+# Marks a group that ran a user's score, which a checkpoint cannot hold.
+HAS_IMPORTANCE = "has_importance"
+_COMMON = {
+    HAS_IMPORTANCE,
+    *_OPTIONS,
+    *KEYS,
+    *labels(_KIND),
+    "params",
+    "param_names",
+    "input_dims",
+    "scheduled",
+}
 
 # The index of an optimizer's group, and a parameter's position in it.
 Slot = tuple[int, int]
@@ -98,8 +109,8 @@ class HookState:
         def commit() -> None:
             self.state.update(state)
             for entries, loaded in zip(self.entries, groups, strict=True):
-                # Whether sparsify compiles depends on this machine, and not on the saved run.
-                own = ("source", "fused") if self.is_scheduled else ("source",)
+                # Under sparsify, the names and the compiling are those of this run.
+                own = ("source", "fused", "param_names") if self.is_scheduled else ("source",)
                 entries.update(loaded, **{key: entries[key] for key in own})
 
         return commit

@@ -77,6 +77,7 @@ class Gradual(TrainingMethod):
         return [(p, "threshold", buffer(group.state, p, "threshold")) for p in group.trainable]
 
     def before_step(self, group: ProxGroup, overwritten: Tensor | None) -> None:
+        super().before_step(group, overwritten)
         if overwritten is None:
             return
         _take_mask_from_model_(group, overwritten)
@@ -92,9 +93,7 @@ class Gradual(TrainingMethod):
     def observe_gradients(self, group: ProxGroup) -> None:
         position, length = group.progress.ramp
         if self.importance and _is_ranking(group, position + group["ramp_is_automatic"], length):
-            # Scores are taken after the move. Taking them now too stops a bad one before it.
-            for name, p in _named(group):
-                own_scores(self.importance, name, p + buffer(group.state, p, "latent"))
+            self.rehearse_scores(lambda: self._check_scores(group))
 
     def project(self, group: ProxGroup, weights: Operand, step: Step | None) -> None:
         if not _is_ranking(group, *group.progress.ramp):
@@ -113,6 +112,10 @@ class Gradual(TrainingMethod):
         for pack in packs_of(group.trainable, group.buffers("threshold")):
             pack.write_(_MODEL, _masked_(pack.read(_MODEL), pack.read(_THRESHOLD)))
 
+    def _check_scores(self, group: ProxGroup) -> None:
+        for name, p in _named(group):
+            own_scores(self.importance, name, p + buffer(group.state, p, "latent"))
+
     def _rank_(self, group: ProxGroup) -> None:
         params, thresholds, dense = _columns(group)
         if self.importance is None:
@@ -120,9 +123,9 @@ class Gradual(TrainingMethod):
             _set_thresholds_(group, thresholds, dense, moments, write_scores_)
             return
         pairs = zip(_named(group), dense, strict=True)
-        keys, keep_ratios = positive_keys(
-            [own_scores(self.importance, n, x) for (n, _), x in pairs]
-        )
+        with self.with_gradients():
+            scores = [own_scores(self.importance, name, x) for (name, _), x in pairs]
+        keys, keep_ratios = positive_keys(scores)
         _set_thresholds_(group, thresholds, dense, keys, _write_keys_)
         for pack in packs_of(thresholds, dense):
             # A survivor shrinks by how near its score is to the highest pruned one. That means

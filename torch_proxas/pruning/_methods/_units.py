@@ -59,13 +59,14 @@ class Units(TrainingMethod):
         return [(p, GRAM, _gram(group, slices)) for p, slices in _readers(group)]
 
     def before_step(self, group: ProxGroup, overwritten: Tensor | None) -> None:
+        super().before_step(group, overwritten)
         self._gone = group["prox"].gone(group.params)
 
     def observe_gradients(self, group: ProxGroup) -> None:
         position, length = group.progress.ramp
-        if self.importance and position <= length and (length - position) % _period(group) == 0:
-            # Scores are taken after the move. Taking them now too stops a bad one before it.
-            self._own_costs(group)
+        is_due = position > length or (length - position) % _period(group) == 0
+        if self.importance and is_due and _may_owe(group, self._gone):
+            self.rehearse_scores(lambda: self._own_costs(group))
         if position > length or (length - position) % _period(group) >= _WINDOW:
             return
         for p, slices in _readers(group):
@@ -94,6 +95,7 @@ class Units(TrainingMethod):
                     "frozen, or had lost more already. Thaw it, or raise the target",
                     stacklevel=2,
                 )
+        self._gradients = {}
 
     def hold_mask(self, group: ProxGroup) -> None:
         group["prox"].zero_([p if p.requires_grad else None for p in group.params], self._gone)
@@ -103,13 +105,19 @@ class Units(TrainingMethod):
 
         def scores(position: int) -> Tensor | None:
             p = group.params[position]
-            return own_scores(self.importance, names[position], p) if p.ndim > 1 else None
+            if p.ndim < 2 or not p.requires_grad:
+                return None
+            # The slices that are gone hold zeros, whose scores must not count for other units.
+            is_left = torch.ones(p.shape, dtype=torch.bool, device=p.device)
+            coupled.zero_([is_left if p is q else None for q in group.params], self._gone)
+            return own_scores(self.importance, names[position], p, ~is_left)
 
         return F.pad(coupled.summed_scores(scores), (0, 1))
 
     def _remove_more_(self, group: ProxGroup) -> None:
         gone, coupled = self._gone.cpu(), group["prox"]
-        costs = _costs(group, gone) if self.importance is None else self._own_costs(group)
+        with self.with_gradients():
+            costs = _costs(group, gone) if self.importance is None else self._own_costs(group)
         for slices in coupled.slices:
             if slices.role != "follows" and not group.params[slices.position].requires_grad:
                 costs[slices.unit_at] = torch.inf
@@ -149,6 +157,11 @@ def _surpluses(group: ProxGroup, flags: Tensor) -> list[int]:
     """For each set, how many more units are gone than are due."""
     gone, strength = flags.cpu().numpy(), group.progress.last_strength
     return [gone[units].sum() - due for units, due in group["prox"].due(strength)]
+
+
+def _may_owe(group: ProxGroup, gone: Tensor) -> bool:
+    """Whether any set is still short of its final count."""
+    return has_values(gone) and any(gone[units].sum() < due for units, due in group["prox"].due(1))
 
 
 def _readers(group: ProxGroup) -> list[tuple[Tensor, Slices]]:

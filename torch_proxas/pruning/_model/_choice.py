@@ -128,6 +128,8 @@ def remedy(spared: dict[str, str]) -> str:
             "Only adapters train, and zeros in them leave the model dense. Merge them and unfreeze "
             "the base model, or prune the base model before you add them"
         )
+    elif set(reasons) == {EXCLUDED}:
+        fix = "Exclude fewer of them"
     elif MASKED in reasons:
         fix = "Call prune.remove on the masked layers first, which keeps their zeros"
     elif FROZEN in reasons:

@@ -12,17 +12,22 @@ from ..._core._tensors import has_values, whole, working_dtype
 Importance = Callable[[str, Tensor], Tensor]
 # Scores stay within this range, so that the ratio of a weight to its score is finite.
 _LEAST, _MOST = 1e-30, 1e30
+# The lowest score counts as near 0 if a weight's mean score is this many times as large.
+_NEAR_ZERO = 5
 
 
-def own_scores(importance: Any, name: str, dense: Tensor) -> Tensor:
-    """The checked scores of a whole weight, which is gathered if it is sharded."""
+def own_scores(importance: Any, name: str, dense: Tensor, ignored: Tensor | None = None) -> Tensor:
+    """The checked scores of a whole weight, which is gathered if it is sharded.
+
+    Elements that are `ignored` score 0, whatever the function says.
+    """
     weight = _copy(dense)
     try:
         scores = importance(name, weight)
     except Exception as error:
         error.add_note(f"This came from importance({name!r}, weight).")
         raise
-    return _checked(scores, name, weight)
+    return _checked(scores, name, weight, ignored)
 
 
 @torch.no_grad()
@@ -44,13 +49,17 @@ def rehearse(importance: Any, named: list[tuple[str, Tensor]]) -> None:
         except Exception:
             # It may need gradients, which do not exist yet. A real fault shows at a ranking.
             continue
-        _checked(scores, name, weight)
+        _checked(scores, name, weight, weight == 0)
 
 
 def positive_keys(scores: list[Tensor]) -> tuple[list[Tensor], bool]:
     """Positive numbers in the order of the scores, and whether they also keep their ratios."""
-    if not any(has_values(x) and bool((x < 0).any()) for x in scores):
-        return [x.clamp_(_LEAST, _MOST) for x in scores], True
+    least = min((float(x.min()) for x in scores if has_values(x)), default=0.0)
+    if least >= 0:
+        scores = [x.clamp_(max=_MOST) for x in scores]
+        # Scores that lie far from 0 would all seem to be near the pruned ones.
+        is_offset = 0 < least < _MOST and all(float(x.mean()) < _NEAR_ZERO * least for x in scores)
+        return [x.sub_(least if is_offset else 0).clamp_(min=_LEAST) for x in scores], True
     keys = []
     for x in scores:
         # A float's bits are in the order of its size. A third of their range fits around 2.0.
@@ -63,7 +72,7 @@ def _copy(dense: Tensor) -> Tensor:
     return whole(dense.detach()).to(working_dtype(dense.dtype), copy=True)
 
 
-def _checked(scores: Any, name: str, weight: Tensor) -> Tensor:
+def _checked(scores: Any, name: str, weight: Tensor, ignored: Tensor | None) -> Tensor:
     if not isinstance(scores, Tensor) or scores.shape != weight.shape:
         got = (
             f"shape {tuple(scores.shape)}" if isinstance(scores, Tensor) else type(scores).__name__
@@ -73,6 +82,8 @@ def _checked(scores: Any, name: str, weight: Tensor) -> Tensor:
             f"{tuple(weight.shape)}. To score whole rows or columns, use .expand_as(weight)"
         )
     scores = weight.copy_(whole(scores.detach()).clone())
+    if ignored is not None:
+        scores.masked_fill_(ignored, 0)
     if has_values(scores) and scores.isnan().any():
         raise ValueError(
             f"importance gave NaN for {name}; check for 0 / 0 in it, and whether training diverged"
