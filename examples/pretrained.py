@@ -18,6 +18,11 @@ from torch import Tensor, nn
 WINDOW = 128
 
 
+def drawn(examples: Tensor, count: int, seed: int) -> Tensor:
+    order = torch.randperm(len(examples), generator=torch.Generator().manual_seed(seed))
+    return examples[order[:count]]
+
+
 class Llama:
     """A. Karpathy's stories260K, on R. Eldan and Y. Li's TinyStories."""
 
@@ -43,6 +48,9 @@ class Llama:
         windows = self._tokens["train"].unfold(0, WINDOW, 1)
         while True:
             yield windows[torch.randint(len(windows), (8,))]
+
+    def calibration(self, seed: int) -> list[Tensor]:
+        return list(drawn(self.windows("train"), 128, seed).split(8))
 
     def loss(self, model: nn.Module, tokens: Tensor) -> Tensor:
         return model(tokens, labels=tokens).loss
@@ -118,6 +126,9 @@ class ResNet:
             for chosen in torch.randperm(len(y)).split(64)[: len(y) // 64]:
                 images = torch.where(torch.rand(64, 1, 1, 1) < 0.5, x[chosen].flip(3), x[chosen])
                 yield images.contiguous(memory_format=torch.channels_last), y[chosen]
+
+    def calibration(self, seed: int) -> list[Tensor]:
+        return list(drawn(self._train[0], 256, seed).split(32))
 
     def loss(self, model: nn.Module, batch: tuple[Tensor, Tensor]) -> Tensor:
         with torch.autocast("cpu", torch.bfloat16):

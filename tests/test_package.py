@@ -36,7 +36,7 @@ MAY_IMPORT = {
 # The folders within a part, from the bottom up. The part's own files are above them all.
 FLOORS = {
     "optim": ["_engine", "_auto", "_hook", "_tools"],
-    "pruning": ["_model", "_coupling", "_scores", "_methods", "_export"],
+    "pruning": ["_model", "_coupling", "_scores", "_calibration", "_methods", "_export"],
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -98,6 +98,7 @@ with pytest.raises(ImportError, match=r"torch-proxas.lightning"):
 with pytest.raises(ImportError, match=r"torch-proxas.sklearn"):
     import torch_proxas.sklearn
 px.shrink(torch.nn.Linear(1, 1), torch.ones(1))
+sys.argv = ["torch-proxas", "compare"]
 sys.exit(main())
 """
     (line,) = python("-c", script, status=1).stderr.splitlines()

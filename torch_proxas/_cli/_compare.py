@@ -1,16 +1,16 @@
 """`torch-proxas compare`."""
 
-from collections.abc import Callable
-from typing import Any
+from argparse import ArgumentParser
 
 from ..experiments._compare import compare
 from ..experiments._problem import LOSSES, PENALTIES
 from ._flags import at_least
 
-SUMMARY, job = "Compare the optimizers and samplers on one data set.", compare
+job = compare
 
 
-def add_flags(add: Callable[..., Any]) -> None:
+def add_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
     add("data", nargs="?", metavar="DATA", help="LIBSVM file or name (default: breast cancer)")
     add("--test", metavar="FILE", help="a LIBSVM file on which to report accuracy too")
     add("--standardize", action="store_true", help="scale each feature to variance 1")

@@ -1,13 +1,13 @@
 """`torch-proxas reproduce`."""
 
-from collections.abc import Callable
-from typing import Any
+from argparse import ArgumentParser
 
 from ..experiments._reproduce import reproduce
 
-SUMMARY, job = "Redo the paper's experiment; a rerun picks up where it stopped.", reproduce
+job = reproduce
 
 
-def add_flags(add: Callable[..., Any]) -> None:
+def add_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
     add("datasets", nargs="*", metavar="DATASET", help="australian, ijcnn1, covtype (default: all)")
     add("--quick", action="store_true", help="four passes and two seeds")

@@ -1,4 +1,4 @@
-"""Write a file whole or not at all."""
+"""Write a file or a folder whole or not at all."""
 
 import contextlib
 import os
@@ -26,3 +26,21 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def new_folder(path: Path) -> Iterator[Path]:
+    """A draft that becomes the folder `path` if the block succeeds, and otherwise vanishes."""
+    if (path := path.resolve()).exists() and (not path.is_dir() or any(path.iterdir())):
+        raise FileExistsError(f"{path} exists already; give a new or an empty folder")
+    # The draft lies in a folder that exists, so that a failure leaves no new parents behind.
+    home = next(parent for parent in path.parents if parent.exists())
+    (draft := home / f".{secrets.token_hex(8)}.partial").mkdir()
+    try:
+        yield draft
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if path.exists():
+            path.rmdir()
+        draft.rename(path)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)

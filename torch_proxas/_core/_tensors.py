@@ -136,3 +136,11 @@ def _distributed_as(model: Any, full: Tensor) -> Tensor:
 
 def shapes_of(params: Iterable[Tensor]) -> str:
     return " ".join(str(list(p.shape)).replace(" ", "") for p in params)
+
+
+def keeping_support(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """`x` in another dtype, in which no element has been rounded to zero."""
+    result = x.to(dtype)
+    return torch.where(
+        (result == 0) & (x != 0), x.sign().to(dtype) * torch.finfo(dtype).tiny, result
+    )

@@ -2,7 +2,7 @@
 
 from .._core._checks import require
 
-for _module in ("matplotlib", "sklearn", "tqdm"):
+for _module in ("matplotlib", "sklearn"):
     require(_module, "experiments")
 
 from ._datasets import load_binary  # noqa: E402

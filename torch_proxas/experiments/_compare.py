@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 import torch_proxas as px
 
+from .._core._text import printable
 from ._advice import warnings_for
 from ._datasets import breast_cancer, find_examples
 from ._methods import OPTIMIZERS, Proximal, SelfTuned
@@ -20,7 +21,6 @@ from ._problem import PENALTIES, Problem
 from ._results import prepare_folder, save_results
 from ._study import Study
 from ._tables import method_table
-from ._text import printable
 from ._workers import run_studies
 
 # Multiples of 1 / L̃. That bound is loose, above all for sparse data, so the grid leans upwards.

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse
 from sklearn.datasets import load_svmlight_file
 
+from .._core._text import line_chunks
 from ._labels import Classes, Labels
 from ._lines import FORM, MAX_INDEX, example_of, label_of, tokens_of
-from ._text import line_chunks
 
 _PLAIN = b"0123456789.+-eE: \n"
 _ARFF = re.compile(r"\s*@(relation|attribute)\s", re.I)

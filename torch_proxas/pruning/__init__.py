@@ -7,6 +7,7 @@ from ._export._to_sparse import to_sparse
 from ._groups import param_groups
 from ._masks import freeze_mask, pruning_masks
 from ._model._layers import register_layer
+from ._prune import prune
 from ._report import SparsityReport, sparsity_report
 from ._sparsify import sparsify
 
@@ -17,6 +18,7 @@ __all__ = [
     "freeze_mask",
     "load_pruned",
     "param_groups",
+    "prune",
     "pruning_masks",
     "register_layer",
     "save_pruned",

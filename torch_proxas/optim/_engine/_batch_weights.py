@@ -2,12 +2,13 @@
 
 import copy
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader
 
+from ..._core._batches import length_of
 from ..._core._draw import find_draw
 
 _FIX = "use weighted_loader(dataset, FullSampler(len(dataset), batch_size))"
@@ -43,27 +44,14 @@ def _with_count(collate: Callable[[Any], Any], examples: Any) -> tuple[int | Non
 def _may_hold(batch: Any, count: int) -> bool:
     """Not if no dimension has that size: the collate then dropped or multiplied examples."""
     shapes = [x.shape for x in tree_leaves(batch) if hasattr(x, "shape")]
-    return _length(batch) is None or not shapes or any(count in shape for shape in shapes)
+    return length_of(batch) is None or not shapes or any(count in shape for shape in shapes)
 
 
 def _first_dimension(batch: Any, batch_size: Any, count: int | None) -> int:
-    length = _length(batch)
+    length = length_of(batch)
     too_many = count is None and isinstance(batch_size, int) and (length or 0) > batch_size
     if length is None or too_many:
         raise ValueError(
             f"anchor cannot tell how many examples a {type(batch).__name__} batch holds; {_FIX}"
         )
     return length
-
-
-def _length(batch: Any) -> int | None:
-    if shape := getattr(batch, "shape", None):
-        return shape[0]
-    if isinstance(batch, Mapping):
-        batch = list(batch.values())
-    if not isinstance(batch, list | tuple):
-        return None
-    if all(isinstance(part, str | bytes | int | float) for part in batch):
-        return len(batch)
-    lengths = {length for length in map(_length, batch) if length is not None}
-    return lengths.pop() if len(lengths) == 1 else None

@@ -58,7 +58,7 @@ class Trace(TorchDispatchMode):
         xs = operands(call)
         self.used.update(self._names[id(x.tensor)] for x in xs if id(x.tensor) in self._names)
         if func._schema.is_mutable and xs:
-            self._writes[_memory_of(xs[0].tensor)] += 1
+            self._writes[memory_of(xs[0].tensor)] += 1
         is_shape_only = name_of(func).startswith("new_")
         if is_shape_only or all(axis is None for x in xs for axis in x.axes):
             if isinstance(result, Tensor):
@@ -75,7 +75,7 @@ class Trace(TorchDispatchMode):
         return result
 
     def _label(self, x: Tensor, axes: Axes, *, is_learned: bool) -> None:
-        self._labels[x] = axes, is_learned, self._writes[_memory_of(x)]
+        self._labels[x] = axes, is_learned, self._writes[memory_of(x)]
 
     def _fresh_axes(self, x: Tensor) -> Axes:
         axes = [self.ledger.fresh(size) if size > 1 else None for size in x.shape]
@@ -89,7 +89,7 @@ class Trace(TorchDispatchMode):
             if value not in self._labels:
                 return Operand(value, tuple(value.shape), (None,) * value.ndim)
             axes, is_learned, writes = self._labels[value]
-            if writes != self._writes[_memory_of(value)]:  # Through another view of it.
+            if writes != self._writes[memory_of(value)]:  # Through another view of it.
                 axes, is_learned = tuple(map(varying, axes)), False
             return Operand(value, tuple(value.shape), axes, is_learned)
         return list(map(self._operand, value)) if isinstance(value, list | tuple) else value
@@ -119,5 +119,5 @@ class Trace(TorchDispatchMode):
             self.ledger.join([axis, *self.axes.setdefault(name, (self.ledger.fresh(len(axis)),))])
 
 
-def _memory_of(x: Tensor) -> int:
+def memory_of(x: Tensor) -> int:
     return x.untyped_storage()._cdata if x.layout == torch.strided else 0

@@ -5,9 +5,10 @@ import copy
 import inspect
 import itertools
 import re
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,20 +21,29 @@ from ..._core._tensors import has_values, is_sharded
 _FORMS = "a tensor, a tuple of all the arguments of forward, or a mapping of its keywords"
 
 
+class GivenCall(NamedTuple):
+    """Example inputs in the form of a function that runs the model on them."""
+
+    run: Callable[[], Any]
+
+
 class Example:
-    """A tensor, a tuple of arguments, or a mapping of keywords."""
+    """A tensor, a tuple of arguments, a mapping of keywords, or a `GivenCall`."""
 
     def __init__(self, model: nn.Module, inputs: Any) -> None:
         if inputs is None:
             raise TypeError(f"example_inputs must be {_FORMS}")
+        self._call = inputs if isinstance(inputs, GivenCall) else None
         self._args, self._kwargs = inputs if isinstance(inputs, tuple) else (inputs,), {}
-        if isinstance(inputs, Mapping) and not _takes_one_mapping(model, inputs):
+        if isinstance(inputs, Mapping) and not takes_one_mapping(model, inputs):
             self._args, self._kwargs = (), dict(inputs)
 
     def run(self, model: nn.Module) -> Any:
         """On copies, as a model may write to its inputs; and on the same random numbers."""
         gpus = {x.device.index for x in model.parameters() if x.is_cuda}
         with torch.random.fork_rng(gpus):
+            if self._call is not None:
+                return self._call.run()
             args, kwargs = tree_map_only(Tensor, _nonzero_copy, (self._args, self._kwargs))
             try:
                 return model(*args, **kwargs)
@@ -65,7 +75,7 @@ def _nonzero_copy(x: Tensor) -> Tensor:
     return result.uniform_() if is_blank else result
 
 
-def _takes_one_mapping(model: nn.Module, inputs: Mapping[Any, Any]) -> bool:
+def takes_one_mapping(model: nn.Module, inputs: Mapping[Any, Any]) -> bool:
     """Whether `forward` cannot take these as keywords, but can take them as one argument."""
 
     def binds(*args: Any, **kwargs: Any) -> bool:
@@ -179,3 +189,15 @@ def folded(names: list[str]) -> list[str]:
     patterns = [re.sub(r"(?<=\.)\d+(?=\.)", "*", name) for name in names]
     counts, first = Counter(patterns), dict(zip(reversed(patterns), reversed(names), strict=True))
     return [first[key] if count == 1 else f"{key} ({count})" for key, count in counts.items()]
+
+
+@contextlib.contextmanager
+def plain_operations() -> Iterator[None]:
+    """Without compiled graphs or fused transformer layers, which would hide what a model does."""
+    with contextlib.ExitStack() as stack:
+        if "torch._dynamo" in sys.modules:
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        switch = torch.backends.mha.set_fastpath_enabled
+        stack.callback(switch, torch.backends.mha.get_fastpath_enabled())
+        switch(False)
+        yield

@@ -1,7 +1,6 @@
 """Try a change on a model, and see whether its outputs stay the same."""
 
 import contextlib
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ._access import Example, borrowed, named_tensors
+from ._access import Example, borrowed, named_tensors, plain_operations
 from ._resize import swap_
 
 _NARROW = (torch.float16, torch.bfloat16)
@@ -22,12 +21,7 @@ def examined(model: nn.Module) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for context in (borrowed(model), torch.inference_mode(False), torch.no_grad()):
             stack.enter_context(context)
-        if "torch._dynamo" in sys.modules:
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        stack.callback(
-            torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()
-        )
-        torch.backends.mha.set_fastpath_enabled(False)
+        stack.enter_context(plain_operations())
         stack.enter_context(_WithoutNarrowing())
         tensors = named_tensors(model.eval()).items()
         # A forward pass may update buffers in place.

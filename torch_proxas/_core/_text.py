@@ -10,7 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -35,15 +35,20 @@ _CHUNK = 1 << 22
 
 
 def line_chunks(path: Path) -> Iterator[list[str]]:
-    """The lines of a file, a few megabytes at a time, with every line end as \\n."""
+    """The lines of a file, a few megabytes at a time."""
+    with opened_text(path) as text:
+        while lines := text.readlines(_CHUNK):
+            yield lines
+
+
+@contextlib.contextmanager
+def opened_text(path: Path) -> Iterator[IO[str]]:
+    """Every line end reads as \\n, and bytes of another encoding read as U+FFFD."""
     with contextlib.ExitStack() as stack:
         raw = stack.enter_context(path.open("rb"))
         try:
             stream = _unpacked(raw, stack)
-            # Bytes of another encoding are harmless in comments, and reported anywhere else.
-            text = io.TextIOWrapper(stream, _encoding(stream.peek(4)[:4]), errors="replace")
-            while lines := text.readlines(_CHUNK):
-                yield lines
+            yield io.TextIOWrapper(stream, _encoding(stream.peek(4)[:4]), errors="replace")
         except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             raise ValueError(
                 f"the compressed file is truncated or damaged ({error}); get a new copy"
@@ -58,7 +63,7 @@ def _unpacked(stream: Any, stack: contextlib.ExitStack) -> Any:
         archive = stack.enter_context(zipfile.ZipFile(stream))
         names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
         if len(names) != 1:
-            raise ValueError(f"this zip archive holds {len(names)} files; unpack the LIBSVM file")
+            raise ValueError(f"this zip archive holds {len(names)} files; unpack the one to read")
         return stack.enter_context(archive.open(names[0]))
     for magic, opener in _DECOMPRESSORS.items():
         if head.startswith(magic):

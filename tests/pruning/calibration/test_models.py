@@ -1,0 +1,228 @@
+"""`prune` on real architectures, and on the layers that trip other one-shot pruners."""
+
+import copy
+import warnings
+
+import pytest
+import torch
+import transformers as hf
+from torch import nn
+
+import torch_proxas as px
+from tests.pruning.calibration.cases import (
+    by_magnitude,
+    correlated,
+    distance,
+    from_zoo,
+    mlp,
+    outputs,
+    pruned,
+    share_of_zeros,
+)
+from tests.pruning.zoo import SIZES, ZOO
+from tests.support import assert_models_close, same
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def assert_beats_magnitude(dense, batch, **options):
+    model = copy.deepcopy(dense)
+    report = px.prune(model, [batch], 0.6, **options)
+    assert share_of_zeros(model, report.pruned) == pytest.approx(0.6, abs=0.01)
+    assert "no example" not in repr(report)
+    plain = by_magnitude(dense, report.pruned, 0.6)
+    assert distance(model, dense, batch) < 0.9 * distance(plain, dense, batch)
+    return model, report
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_a_share(name):
+    dense, batch = from_zoo(name)
+    model, report = assert_beats_magnitude(dense, batch)
+    for key in report.spared:
+        assert "bias" in key or torch.equal(model.get_parameter(key), dense.get_parameter(key))
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_a_pattern_and_the_second_stage(name):
+    model, batch = from_zoo(name, 8)
+    report = px.prune(model, [batch], px.NM(2, 4), steps=2)
+    assert share_of_zeros(model, report.pruned) == 0.5
+    before, optimizer = copy.deepcopy(model.state_dict()), torch.optim.SGD(model.parameters(), 0)
+    px.sparsify(model, optimizer, px.NM(2, 4), steps=1)
+    optimizer.step()
+    for key in report.pruned:
+        assert torch.equal(model.get_parameter(key) == 0, before[key] == 0)
+
+
+@pytest.mark.parametrize("name", [name for name in ZOO if name != "LSTM"])
+def test_shrink_removes_the_zeroed_channels(name):
+    model, batch = from_zoo(name, 8)
+    px.prune(model, [batch], px.Channels(0.5), steps=2)
+    small = px.shrink(model, batch)
+    assert sum(map(torch.numel, small.parameters())) < 0.9 * sum(
+        map(torch.numel, model.parameters())
+    )
+    torch.testing.assert_close(outputs(small, batch), outputs(model, batch), atol=1e-4, rtol=1e-3)
+
+
+def test_heads_and_channels_together():
+    model, batch = from_zoo("BERT")
+    px.prune(model, [batch], [px.Channels(0.5), px.Heads(0.5)])
+    with warnings.catch_warnings(action="ignore"):
+        layer = px.shrink(model, batch).bert.encoder.layer[1]
+    assert (layer.attention.self.query.out_features, layer.output.dense.in_features) == (8, 12)
+
+
+def test_a_channel_that_repeats_another_goes_at_almost_no_cost():
+    dense, x = mlp(8, 4, 3), torch.randn(2000, 8)
+    dense[0].weight.data[2:], dense[0].bias.data[2:] = dense[0].weight[:2], dense[0].bias[:2]
+    model = pruned(dense, [x], px.Channels(0.5), examples=2000)
+    assert distance(model, dense, x) < 0.03 * outputs(dense, x).norm()
+
+
+def test_a_mapping_gives_each_part_its_target():
+    model, batch = from_zoo("Llama")
+    report = px.prune(model, [batch], {"*.mlp.*": 0.75, "*.q_proj": px.NM(1, 4)})
+    assert share_of_zeros(model, [n for n in report.pruned if "mlp" in n]) == 0.75
+    tiles = model.model.layers[1].self_attn.q_proj.weight.view(-1, 4)
+    assert tiles.count_nonzero(dim=1).eq(1).all()
+    assert "model.layers.0.self_attn.k_proj.weight" in report.spared
+
+
+class Shared(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.again, self.tied = (nn.Linear(8, 8) for _ in range(3))
+        self.tied.weight = self.first.weight
+
+    def forward(self, x):
+        return self.tied(self.again(self.again(self.first(x).tanh()).tanh()))
+
+
+class FirstOutput(nn.Module):
+    def __init__(self, layer, copies=1):
+        super().__init__()
+        self.layer, self.copies = layer, copies
+
+    def forward(self, x):
+        return self.layer(*[x] * self.copies)[0]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        Shared,
+        lambda: FirstOutput(nn.MultiheadAttention(8, 2, batch_first=True), 3),
+        lambda: FirstOutput(nn.GRU(8, 8, 2, batch_first=True, bidirectional=True)),
+        lambda: nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 16, batch_first=True), 2),
+        lambda: torch.compile(mlp(), backend="eager"),
+    ],
+)
+def test_layers_that_are_tied_reused_or_fused(build):
+    model = build().eval()
+    model, x = getattr(model, "_orig_mod", model), correlated(320).view(64, 5, 8)
+    assert_beats_magnitude(model, x, include="*")
+
+
+def test_blocks_that_share_state_behind_the_callers_back_still_get_their_true_inputs():
+    class Block(nn.Linear):
+        def forward(self, x, notes):
+            notes.append(super().forward(x + sum(notes)))
+            return notes[-1].tanh()
+
+    class Noting(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.blocks = nn.ModuleList(Block(8, 8) for _ in range(3))
+
+        def forward(self, x):
+            notes = []
+            for block in self.blocks:
+                x = block(x, notes)
+            return x
+
+    with pytest.warns(UserWarning, match="pass each other"):
+        assert_beats_magnitude(Noting(), correlated(), include="*")
+
+
+def test_the_work_grows_linearly_with_the_depth():
+    def calls(depth):
+        model, count = mlp(*[8] * (depth + 1)), [0]
+
+        def forward(x, layer):
+            count[0] += 1
+            return nn.Linear.forward(layer, x)
+
+        for layer in model[::2]:
+            layer.forward = lambda x, layer=layer: forward(x, layer)
+        px.prune(model, [correlated(16)], 0.5, include="*")
+        return count[0]
+
+    assert calls(24) - calls(16) == calls(16) - calls(8)
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_padding_does_not_count(side):
+    dense, tokens = from_zoo("Llama")
+    rows = [row[: 2 + i % 4] for i, row in enumerate(tokens)]
+
+    def padded(filler):
+        ids = nn.utils.rnn.pad_sequence(rows, True, -1, padding_side=side)
+        return [{"input_ids": ids.masked_fill(ids < 0, filler), "attention_mask": ids >= 0}]
+
+    plain = [torch.stack(rows[i::4]) for i in range(4)]
+    for filler in (0, 7):
+        assert same(*(pruned(dense, x, 0.5).state_dict() for x in (padded(filler), plain)))
+
+
+def test_positions_that_the_given_outputs_leave_out_do_not_count():
+    def forward(model, batch):
+        return model(batch)[:, :2]
+
+    dense, x = mlp(), correlated().view(64, 4, 8)
+    other = torch.cat([x[:, :2], x[:, 2:].flip(2)], dim=1)
+    models = [pruned(dense, [own], px.NM(2, 4), forward=forward) for own in (x, other)]
+    assert_models_close(*models)
+
+
+@pytest.mark.parametrize("count", [1, 3, 256])
+def test_few_examples_and_dead_or_repeated_inputs(count):
+    dense, x = mlp(), correlated()
+    x[:, 0], x[:, 1] = 0, x[:, 2]
+    model = copy.deepcopy(dense)
+    report = px.prune(model, [x[:count]], 0.5)
+    assert share_of_zeros(model, report.pruned) == 0.5
+    assert ("few examples" in repr(report)) == (count < 16)
+    assert distance(model, dense, x) < 1.5 * distance(
+        by_magnitude(dense, report.pruned, 0.5), dense, x
+    )
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_sixteen_bits(dtype):
+    dense, batch = from_zoo("Llama")
+    model, _ = assert_beats_magnitude(dense.to(dtype), batch, steps=2)
+    assert {p.dtype for p in model.parameters()} == {dtype}
+
+
+def test_experts_that_no_example_reaches_go_by_magnitude_and_are_named():
+    sizes = {**SIZES, "num_hidden_layers": 1, "num_key_value_heads": 1, "num_local_experts": 8}
+    dense = hf.MixtralForCausalLM(hf.MixtralConfig(**sizes)).eval()
+    model = copy.deepcopy(dense)
+    report = px.prune(model, [torch.tensor([[3]])], 0.5)
+    new, old = (own.model.layers[0].mlp.experts.down_proj for own in (model, dense))
+    assert new.count_nonzero(dim=(1, 2)).min() > 0.25 * new[0].numel()
+    largest = [
+        a.equal(b * (b.abs() >= a[a != 0].abs().min())) for a, b in zip(new, old, strict=True)
+    ]
+    idle = ", ".join(str(i) for i in range(8) if largest[i])
+    assert sum(largest) == 6 and f"no example reached expert {idle} " in repr(report)
+
+
+def test_a_layer_that_never_runs_goes_by_magnitude():
+    model = mlp()
+    model[0].unused = nn.Linear(4, 4)
+    expected = px.Sparsity(0.5).prox(model[0].unused.weight.detach(), 0)
+    report = px.prune(model, [correlated()], px.Sparsity(0.5, per_tensor=True), include="*")
+    assert torch.equal(model[0].unused.weight, expected) and "no example reached it" in repr(report)

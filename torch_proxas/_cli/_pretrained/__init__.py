@@ -1,0 +1,1 @@
+"""The parts of `torch-proxas prune`: a Transformers model, its examples and its scores."""
