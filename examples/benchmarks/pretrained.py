@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from examples import pretrained
 from examples.benchmarks import harness, pretrained_methods
 from examples.benchmarks.harness import TUNING_SEED, Run, Runner, print_table, spread
+from examples.benchmarks.pretrained_methods import label
 
 # For each target, the three step sizes that every method tries. Sparser models want larger ones.
 TARGETS: dict[str, dict[float | str, tuple[float, ...]]] = {
@@ -32,18 +33,12 @@ def train(run: Run) -> Run:
     loss = functools.partial(job.loss, model)
     if run.get("distil"):
         loss = functools.partial(pretrained.distillation_loss, job.model().eval(), model)
-    if run["method"] == "wanda":
-        pretrained_methods.wanda_(job, model, run)
-    elif run["method"] != "none":
+    if run["method"] != "none":
         optimizer, after_step = getattr(pretrained_methods, run["method"])(job, model, run)
         pretrained.fine_tune(job, optimizer, loss, after_step)
     pool = torch.cat([w.flatten() for w in pretrained.weights(job, model).values()])
     split = "validation" if run["seed"] == TUNING_SEED else "test"
     return {"measure": job.measure(model, split), "sparsity": float((pool == 0).double().mean())}
-
-
-def label(target: float | str) -> str:
-    return target if isinstance(target, str) else f"{target:.0%}"
 
 
 def tuned(runner: Runner, runs: list[Run], grids: list[tuple[float, ...]]) -> list[Run]:
@@ -68,7 +63,8 @@ def compare(runner: Runner, base: Run) -> tuple[Table, float]:
     rows = {method: runs[3 * i : 3 * i + 3] for i, method in enumerate(METHODS)}
     rows["dense control"] = runs[-1:]
     if name == "Llama":
-        rows["torchao Wanda"] = [{**base, "method": "wanda", "target": target} for target in grids]
+        first = [{**base, "method": "prune_first", "target": target} for target in grids]
+        rows["prune, then freeze_mask"] = tuned(runner, first, [*grids.values()])
         rows.update({f"{m}, distilled": [{**rows[m][0], "distil": True}] for m in METHODS})
     results = iter(runner.seeded([run for row in rows.values() for run in row]))
     table = {method: [next(results) for _ in row] for method, row in rows.items()}

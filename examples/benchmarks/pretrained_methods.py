@@ -2,14 +2,12 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torchao.prototype import pat
-from torchao.sparsity import WandaSparsifier
 
 import torch_proxas as px
 from examples.benchmarks.harness import Run
@@ -20,6 +18,10 @@ Built = tuple[Any, Callable[[], object]]
 RAMP_SHARE = 0.6
 
 
+def label(target: float | str) -> str:
+    return target if isinstance(target, str) else f"{target:.0%}"
+
+
 def dense(job: Task, model: nn.Module, run: Run) -> Built:
     return job.optimizer(model.parameters(), run["lr"]), lambda: None
 
@@ -28,6 +30,16 @@ def sparsify(job: Task, model: nn.Module, run: Run) -> Built:
     optimizer, after_step = dense(job, model, run)
     target = px.NM(2, 4) if run["target"] == "2:4" else run["target"]
     px.sparsify(model, optimizer, target, steps=job.steps, include=list(weights(job, model)))
+    return optimizer, after_step
+
+
+def prune_first(job: Task, model: nn.Module, run: Run) -> Built:
+    """In one shot, and the fine-tuning then keeps its zeros."""
+    target = px.NM(2, 4) if run["target"] == "2:4" else run["target"]
+    names = list(weights(job, model))
+    px.prune(model, job.calibration(run["seed"]), target, include=names, progress=False)
+    optimizer, after_step = dense(job, model, run)
+    px.freeze_mask(model, optimizer)
     return optimizer, after_step
 
 
@@ -75,16 +87,3 @@ def torchao_pat(job: Task, model: nn.Module, run: Run) -> Built:
         group = {**pat_group(list(chosen.values()), run["target"]), "min_sparsity_schedule": True}
     base = job.optimizer([group, rest], run["lr"])
     return pat.PruneOptimizer(base, healing_start_step=round(RAMP_SHARE * job.steps)), lambda: None
-
-
-@torch.no_grad()
-def wanda_(job: Task, model: nn.Module, run: Run) -> None:
-    """One shot, calibrated on 128 windows of the training text."""
-    with warnings.catch_warnings(action="ignore"):
-        is_tiled = run["target"] == "2:4"
-        pruner = WandaSparsifier(0.5, 4) if is_tiled else WandaSparsifier(run["target"])
-        pruner.prepare(model.eval(), [{"tensor_fqn": name} for name in weights(job, model)])
-    for batch in itertools.islice(job.batches(), 16):
-        job.loss(model, batch)
-    pruner.step()
-    pruner.squash_mask()

@@ -1,6 +1,7 @@
 """Pruning in one call, from a few unlabelled examples."""
 
 import functools
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,9 +12,17 @@ from tqdm.auto import tqdm
 from .._core._checks import integer
 from ..prox._constraints import NM, Sparsity
 from ._assignment import Assignment, Target, assign
-from ._calibration._batches import bounded, read_batches, size_of, without_padding
+from ._calibration._batches import (
+    bounded,
+    held_apart,
+    numbers_in,
+    read_batches,
+    size_of,
+    split,
+    without_padding,
+)
 from ._calibration._calls import Caller, Forward
-from ._calibration._distillation import distil_, in_pieces
+from ._calibration._distillation import distil_
 from ._calibration._originals import undone_on_failure
 from ._calibration._placement import usable_device
 from ._calibration._ranks import Team
@@ -77,34 +86,55 @@ def prune(
     bar = functools.partial(tqdm, leave=False, disable=None if progress and not team.rank else True)
     choice = Choice(model, None, include, exclude)
     with torch.inference_mode(False), torch.no_grad(), undone_on_failure() as originals:
+        runner_for = functools.partial(Runner, model, call, originals=originals, device=visited)
         with team.failing_together():
             given = read_batches(batches, examples, call.inputs_of)
-            inputs = bounded(without_padding(given))
-            pieces = in_pieces(inputs) if steps else None
+            with calibrating(model):
+                inputs = _usable_batches(given, runner_for([], visits=True))
+            training, held_out = held_apart(inputs) if steps else (inputs, [])
             assignment = assign(choice, target, call.as_example(inputs[0]), "prune")
             _check_targets(assignment)
         weights = weights_in(assignment.parts)
         with calibrating(model):
-            runner = Runner(model, call, weights, originals, visited, visits=True)
-            method = Calibrated(runner, assignment.parts, choice, team)
-            method.prune_(inputs, bar)
+            method = Calibrated(runner_for(weights, visits=True), assignment.parts, choice, team)
+            method.prune_(training, bar)
         outcome = None
-        if pieces is not None:
+        if steps:
             params = [entry.param for entry in weights] + list(method.biases.values())
-            del runner, method.replays
             with calibrating(model), bar(total=steps, desc="second stage") as counter:
-                runner = Runner(model, call, [], originals, visited, visits=False)
-                outcome = distil_(runner, params, pieces, steps, team, counter.update)
+                runner = runner_for([], visits=False)
+                outcome = distil_(runner, params, training, held_out, steps, team, counter.update)
         count = sum(team.gathered(sum(map(size_of, inputs))))
         torch.clear_autocast_cache()
         return PruneReport.of(choice.entries, assignment, method.fits, count, outcome)
+
+
+def _usable_batches(given: list[Any], runner: Runner) -> list[Any]:
+    """Without their padding, unless the model takes only one length."""
+    trimmed = without_padding(given)
+    if not trimmed:
+        raise ValueError("the masks leave no example; mark the real positions in attention_mask")
+    if list(map(id, trimmed)) == list(map(id, given)):
+        return bounded(given)
+    try:
+        runner.run(split(min(trimmed, key=numbers_in), 1)[0], 0, None, dense=True)
+    except Exception:  # A fault that has another cause shows again, on the batch as it was given.
+        runner.run(split(given[0], 1)[0], 0, None, dense=True)
+        warnings.warn(
+            "the model fails on examples that are cut to their own length, so their padding counts "
+            "wherever it reaches the outputs; let forward= return only the real positions",
+            stacklevel=3,
+        )
+        return bounded(given)
+    return bounded(trimmed)
 
 
 def _device_of(model: nn.Module) -> torch.device:
     devices = list(dict.fromkeys(p.device for p in model.parameters()))
     if len(devices) > 1:
         raise ValueError(
-            f"the model lies on both {devices[0]} and {devices[1]}; pass device= to say where to compute"
+            f"the model lies on both {devices[0]} and {devices[1]}; "
+            "pass device= to say where to compute"
         )
     return next(iter(devices), torch.device("cpu"))
 

@@ -50,9 +50,8 @@ class PruneReport:
             zeros = size - int(entry.param.count_nonzero())
             rows.append(_Row(entry.name, size, zeros, error, "; ".join(filter(None, remarks))))
         zeros, size = sum(row.zeros for row in rows), sum(row.size for row in rows)
-        summary = [
-            f"{zeros:,} of {size:,} weights are zero ({zeros / size:.2%}), from {examples:,} examples"
-        ]
+        count = f"{zeros:,} of {size:,} weights are zero ({zeros / size:.2%})"
+        summary = [f"{count}, from {examples:,} examples"]
         if outcome is not None:
             verdict = "kept" if outcome.is_kept else "dropped"
             summary.append(
@@ -75,8 +74,9 @@ def _warnings(entry: Entry, fit: Fit) -> list[str]:
         numbers = ", ".join(map(str, sorted(set(matrices))))
         return f" expert {numbers}" if is_stack(entry) else " it"
 
-    return [
-        *[f"no example reached{which(fit.unseen)} in a known product, so magnitude decided"]
-        * bool(fit.unseen),
-        *[f"few examples reached{which(fit.scarce)}, so it leans on magnitude"] * bool(fit.scarce),
-    ]
+    found = []
+    if fit.unseen:
+        found.append(f"no example reached{which(fit.unseen)} in a product, so magnitude decided")
+    if fit.scarce:
+        found.append(f"few examples reached{which(fit.scarce)}, so it leans on magnitude")
+    return found

@@ -1,6 +1,7 @@
 """Small models and measures that the tests of `prune` share."""
 
 import copy
+import itertools
 
 import torch
 from torch import nn
@@ -12,7 +13,7 @@ from tests.pruning.zoo import ZOO
 def mlp(*widths, bias=True):
     torch.manual_seed(0)
     widths = widths or (8, 16, 16, 3)
-    layers = [nn.Linear(a, b, bias) for a, b in zip(widths, widths[1:], strict=False)]
+    layers = [nn.Linear(a, b, bias) for a, b in itertools.pairwise(widths)]
     return nn.Sequential(*[part for layer in layers for part in (layer, nn.Tanh())][:-1])
 
 

@@ -91,21 +91,23 @@ def test_freeze_mask_goes_on_from_it():
     px.freeze_mask(model, optimizer)
     model(X).sum().backward()
     optimizer.step()
-    assert torch.equal(model[0].weight != before, before != 0)
+    assert torch.equal(model[0].weight != 0, before != 0) and not model[0].weight.equal(before)
 
 
 def test_the_second_stage_brings_new_outputs_closer_under_the_same_mask():
     dense, x = mlp(), correlated(1024)
-    first, second = (pruned(dense, [x[:512]], 0.8, steps=steps) for steps in (0, 100))
+    first, second = pruned(dense, [x[:448]], 0.8), pruned(dense, [x[:512]], 0.8, steps=100)
     assert distance(second, dense, x[512:]) < 0.9 * distance(first, dense, x[512:])
     assert torch.equal(first[2].weight == 0, second[2].weight == 0)
 
 
 def test_a_second_stage_that_does_harm_is_dropped(monkeypatch):
     monkeypatch.setattr(_distillation, "_STEP", 100.0)
+    monkeypatch.setattr(_distillation, "_REACH", 1e9)
     model = mlp()
     assert "second stage dropped" in repr(px.prune(model, [X], 0.5, steps=5))
-    assert same(state(model), state(pruned(mlp(), [X], 0.5)))
+    # The first stage has not seen the held-out eighth either.
+    assert same(state(model), state(pruned(mlp(), [X[:56]], 0.5)))
 
 
 @pytest.mark.parametrize("name", ["Llama", "T5", "ResNet", "LSTM"])

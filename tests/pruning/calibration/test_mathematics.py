@@ -12,10 +12,11 @@ from torch import nn
 import torch_proxas as px
 from tests.pruning.calibration.cases import correlated, from_zoo, mlp, pruned
 from tests.support import same
-from torch_proxas.pruning._calibration import _first_pass, _problem, _replay
+from torch_proxas.pruning._calibration import _distillation, _first_pass, _problem, _replay
 from torch_proxas.pruning._calibration._calls import Output
 from torch_proxas.pruning._calibration._moments import Moments
 from torch_proxas.pruning._calibration._solver import constrained, polished
+from torch_proxas.pruning._calibration._variations import Variations
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -136,10 +137,8 @@ def test_the_reported_error_of_a_convolution_is_its_true_error(layer):
     dense = layer()
     x, model = torch.randn(16, 4, *[5] * len(dense.kernel_size)), copy.deepcopy(dense)
     report = px.prune(model, [x], 0.5, include="*")
-    product = dense(x) - dense.bias.view(-1, *[1] * (x.ndim - 2))
-    assert report._rows[0].error == pytest.approx(
-        ((model(x) - dense(x)).norm() / product.norm()).item()
-    )
+    error = (model(x) - dense(x)).norm() / dense(x).norm()
+    assert report._rows[0].error == pytest.approx(error.item())
 
 
 def test_the_metric_is_the_jacobians_second_moment(problems):
@@ -169,3 +168,24 @@ def test_the_caches_change_no_weight(name, monkeypatch):
 
     monkeypatch.setattr(_replay.Replay, "__init__", without_caches)
     assert same(pruned(model, [batch], 0.5).state_dict(), expected.state_dict())
+
+
+@pytest.mark.parametrize("is_logits", [False, True])
+def test_the_second_stages_loss_and_gradient_are_autograds(is_logits, monkeypatch):
+    monkeypatch.setattr(_distillation, "_CHUNK", 10)
+    x, target = torch.randn(3, 4, 5, requires_grad=True), torch.randn(3, 4, 5)
+    expected = (x - target).square().sum()
+    if is_logits:
+        expected = F.kl_div(x.log_softmax(dim=-1), target.softmax(dim=-1), reduction="sum")
+    found = _distillation._loss_(Output(x.detach(), is_logits), Output(target, is_logits))
+    torch.testing.assert_close((found, target), (expected, *torch.autograd.grad(expected, x)))
+
+
+def test_a_language_models_tokens_are_varied_by_its_own_predictions():
+    tokens = torch.tensor([[2, 3] * 500] * 40)
+    chances = torch.tensor([[0, 0, 0, 0.7, 0.2, 0.1], [0, 0, 0.7, 0, 0.2, 0.1]]).repeat(40, 500, 1)
+    batch = {"input_ids": tokens, "attention_mask": torch.ones_like(tokens)}
+    found = Variations().following(batch, [Output(chances.log(), True)])
+    counts = found["input_ids"][found["input_ids"] != tokens].bincount()
+    assert found["attention_mask"].all() and not counts[:4].any()
+    assert counts[4] / counts[5] == pytest.approx(2, rel=0.1)

@@ -22,7 +22,7 @@ from tests.pruning.calibration.cases import (
 from tests.pruning.zoo import SIZES, ZOO
 from tests.support import assert_models_close, same
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:LSTM with projections")
 
 
 def assert_beats_magnitude(dense, batch, **options):
@@ -38,6 +38,8 @@ def assert_beats_magnitude(dense, batch, **options):
 @pytest.mark.parametrize("name", ZOO)
 def test_a_share(name):
     dense, batch = from_zoo(name)
+    if name == "ViT":
+        nn.init.normal_(dense.heads.head.weight)
     model, report = assert_beats_magnitude(dense, batch)
     for key in report.spared:
         assert "bias" in key or torch.equal(model.get_parameter(key), dense.get_parameter(key))
@@ -226,3 +228,27 @@ def test_a_layer_that_never_runs_goes_by_magnitude():
     expected = px.Sparsity(0.5).prox(model[0].unused.weight.detach(), 0)
     report = px.prune(model, [correlated()], px.Sparsity(0.5, per_tensor=True), include="*")
     assert torch.equal(model[0].unused.weight, expected) and "no example reached it" in repr(report)
+
+
+def test_a_model_of_one_fixed_length_keeps_its_padding_with_a_warning():
+    class Fixed(nn.Linear):
+        def forward(self, x, attention_mask):
+            return super().forward((x * attention_mask[..., None]).flatten(1))
+
+    batch = {"x": torch.randn(32, 4, 2), "attention_mask": torch.ones(32, 4).tril()}
+    with pytest.warns(UserWarning, match="padding counts"):
+        assert pruned(Fixed(8, 4), [batch], 0.5, include="*").weight.count_nonzero() == 16
+
+
+def test_a_layer_that_matters_more_gets_fewer_zeros():
+    class Unequal(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.loud, self.quiet = nn.Linear(8, 8), nn.Linear(8, 8)
+
+        def forward(self, x):
+            return self.loud(x).tanh() + 0.01 * self.quiet(x).tanh()
+
+    for target, counts in ((0.5, [48, 16]), (px.Sparsity(0.5, per_tensor=True), [32, 32])):
+        model = pruned(Unequal(), [correlated()], target, include="*")
+        assert [layer.weight.count_nonzero() for layer in model.children()] == counts

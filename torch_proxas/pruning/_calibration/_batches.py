@@ -14,6 +14,7 @@ from .._model._access import tensors_in
 # A batch holds at most this many tokens, or this many numbers of another input, unless a single
 # example is larger. That bounds the logits and the activations that the gradients need.
 _TOKENS, _NUMBERS = 1 << 10, 1 << 18
+_HELD_OUT = 8
 
 
 def read_batches(batches: Any, limit: int, inputs_of: Callable[[Any], Any]) -> list[Any]:
@@ -77,17 +78,40 @@ def split(batch: Any, most: int) -> list[Any]:
     return [rows_of(batch, slice(start, start + most)) for start in range(0, length, most)]
 
 
+def held_apart(batches: list[Any]) -> tuple[list[Any], list[Any]]:
+    """The examples to prune from, and one in eight that neither stage will see."""
+    training, held_out, seen = [], [], _HELD_OUT - 2
+    for batch in batches:
+        length = length_of(batch) or 1
+        count, seen = (seen % _HELD_OUT + length) // _HELD_OUT, seen + length
+        if count in (0, length):
+            (held_out if count else training).append(batch)
+        else:
+            training.append(rows_of(batch, slice(-count)))
+            held_out.append(rows_of(batch, slice(-count, None)))
+    if not held_out:
+        raise ValueError(
+            "steps > 0 needs at least two examples, to hold one out; give more, or steps=0"
+        )
+    return training, held_out
+
+
 def tokens_of(batch: Any) -> int:
     """The length of an example's longest sequence of integers, or 1."""
     sequences = [x for x in tensors_in(batch) if x.ndim == 2 and not x.is_floating_point()]
     return max([x.shape[1] for x in sequences] + [1])
 
 
+def numbers_in(batch: Any) -> int:
+    """For each example."""
+    return max(sum(x.numel() for x in tensors_in(batch)) // size_of(batch), 1)
+
+
 def bounded(batches: list[Any]) -> list[Any]:
     parts = []
     for batch in batches:
-        numbers = sum(x.numel() for x in tensors_in(batch)) // size_of(batch)
-        parts += split(batch, max(min(_TOKENS // tokens_of(batch), _NUMBERS // max(numbers, 1)), 1))
+        most = min(_TOKENS // tokens_of(batch), _NUMBERS // numbers_in(batch))
+        parts += split(batch, max(most, 1))
     return parts
 
 
@@ -101,9 +125,8 @@ def without_padding(batches: list[Any]) -> list[Any]:
         for row in range(length_of(batch) or 0) if masks else ():
             example = {key: _cut(key, x, row, masks) for key, x in batch.items()}
             if all(example[key].numel() for key in masks):
-                alike[
-                    tuple((key, x.shape, x.dtype) for key, x in example.items()), type(batch)
-                ].append(example)
+                form = tuple((key, x.shape, x.dtype) for key, x in example.items())
+                alike[form, type(batch)].append(example)
     return others + [
         kind({key: torch.stack([example[key] for example in group]) for key in group[0]})
         for (_, kind), group in alike.items()

@@ -29,6 +29,7 @@ class Caller:
         if forward is not None and not callable(forward):
             raise TypeError(f"forward must be a function (model, batch), got {forward!r}")
         self._model, self._forward, self.device = model, forward, device
+        self.is_default = forward is None
         self._arguments = list(inspect.signature(model.forward).parameters.values())
 
     def inputs_of(self, batch: Any) -> Any:

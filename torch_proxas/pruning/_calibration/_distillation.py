@@ -1,33 +1,32 @@
 """The second stage of `prune`: train the surviving weights to give the dense model's outputs."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._core._tensors import keeping_support, widened, working_dtype
 from ...optim import attach_prox
-from ...sampling import ReshuffleSampler
 from ._batches import size_of, split, tokens_of
 from ._calls import Output
 from ._ranks import Team
 from ._runner import Runner
+from ._variations import Variations
 
-# A step sees about this many tokens or examples, whichever is fewer. One in so many is held out.
-_TOKENS, _EXAMPLES, _HELD_OUT = 1024, 32, 8
+# A step sees about this many tokens or examples, whichever is fewer.
+_TOKENS, _EXAMPLES = 1024, 32
 # Adam's step, as a share of the root mean square of a tensor's surviving weights.
-_STEP = 0.01
-# The dense model's outputs are kept up to this many bytes, and else computed again.
-_KEPT_BYTES = 1 << 28
-_ADAPTIVE = False
-
-
-class Pieces(NamedTuple):
-    training: list[Any]
-    held_out: list[Any]
-    per_step: int
+_STEP = 0.02
+# Near the dense outputs such a step would overshoot. So, as in Polyak's rule, it shrinks until its
+# effect to first order is at most this multiple of the loss.
+_REACH = 2.0
+_DEBUG = 0
+# The loss takes this many outputs at a time, which stay in the processor's cache.
+_CHUNK = 1 << 18
 
 
 class Outcome(NamedTuple):
@@ -41,101 +40,122 @@ class Outcome(NamedTuple):
         return self.after < self.before
 
 
-def in_pieces(batches: list[Any]) -> Pieces:
-    """A step draws a few pieces of batches."""
-    count = sum(map(size_of, batches))
-    tokens = sum(tokens_of(batch) * size_of(batch) for batch in batches) / count
-    per_step = max(min(round(_TOKENS / tokens), _EXAMPLES), 1)
-    most = max(min(per_step // 4, count // _HELD_OUT), 1)
-    pieces = [piece for batch in batches for piece in split(batch, most)]
-    if len(pieces) < 2:
-        raise ValueError(
-            "steps > 0 needs at least two examples, to hold one out; give more, or steps=0"
-        )
-    held_out = pieces[::-_HELD_OUT]
-    del pieces[::-_HELD_OUT]
-    return Pieces(
-        pieces,
-        held_out,
-        min(math.ceil(per_step * len(pieces) / sum(map(size_of, pieces))), len(pieces)),
-    )
-
-
+@torch.no_grad()
 def distil_(
     runner: Runner,
     params: list[Tensor],
-    pieces: Pieces,
+    training: list[Any],
+    held_out: list[Any],
     steps: int,
     team: Team,
     advance: Callable[[], Any],
 ) -> Outcome:
     """It trains copies in at least float32, and writes them only if they did better."""
-    copies = {
-        p: p.detach().to(runner.device, working_dtype(p.dtype), copy=True).requires_grad_()
-        for p in params
-    }
-    groups = [_group(x) for x in copies.values()]
-    optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12)
+    student = _Student(runner, params, varies=runner.knows_inputs)
+    copies = list(student.copies.values())
+    optimizer = torch.optim.Adam(list(map(_group, copies)), betas=(0.9, 0.99), eps=1e-12)
     attach_prox(optimizer, None)
-    kept: dict[int, list[Output]] = {}
-
-    def outputs(piece: Any) -> list[tuple[Output, Tensor]]:
-        """Each output of the pruned model, with the dense model's."""
-        if (targets := kept.get(id(piece))) is None:
-            with torch.no_grad():
-                targets = runner.run(piece, 0, None, dense=True)
-            if sum(x.values.nbytes for xs in kept.values() for x in xs) < _KEPT_BYTES:
-                kept[id(piece)] = targets
-        instead = {id(p): x.to(p.dtype) for p, x in copies.items()}
-        found = runner.run(piece, 0, None, dense=False, instead=instead)
-        return [(own, widened(target.values)) for own, target in zip(found, targets, strict=True)]
-
-    @torch.no_grad()
-    def distance() -> float:
+    groups = optimizer.param_groups
+    before = student.distance(held_out, team)
+    # Running sums of the loss, and of what a full step would take off it if the loss were linear.
+    sums = copies[0].new_zeros(2)
+    for step, chosen in zip(range(steps), _shuffled(training), strict=False):
         with team.failing_together():
-            sums = [
-                (float(_loss(*pair)), _count(pair[0]))
-                for piece in pieces.held_out
-                for pair in outputs(piece)
-            ]
-        losses, counts = zip(*(pair for own in team.gathered(sums) for pair in own), strict=True)
-        return sum(losses) / sum(counts)
-
-    before, count = distance(), len(pieces.training)
-    sizes = torch.tensor([float(size_of(piece)) for piece in pieces.training], device="cpu")
-    sampler = ReshuffleSampler(
-        torch.ones_like(sizes), pieces.per_step, seed=0, rank=0, world_size=1
-    )
-    draws = (batch.as_draw() for _ in range(steps) for batch in sampler)
-    for step, draw in zip(range(steps), draws, strict=False):
-        for group in optimizer.param_groups:
-            group["lr"] = group["peak"] * min((step + 1) / 10, 1, 2 * (1 - step / steps))
-        for x in copies.values():
-            x.grad = torch.zeros_like(x) if x.grad is None else x.grad.zero_()
-        with team.failing_together(), torch.enable_grad():
-            for index, weight in zip(draw.indices.tolist(), draw.weights.tolist(), strict=True):
-                if (
-                    weight
-                    and (
-                        loss := sum(_loss(*pair) for pair in outputs(pieces.training[index]))
-                    ).requires_grad
-                ):
-                    (weight * loss).backward(inputs=list(copies.values()))
-                    if _ADAPTIVE:
-                        sampler.update_scores([index], [max(float(loss), 0) ** 0.5])
-        grads = [x.grad for x in copies.values() if x.grad is not None]
-        team.sum_(grads)
+            loss = student.backward(chosen)
+        team.sum_([loss, *student.gradients()])
+        slopes = [
+            group["peak"] * x.abs().sum()
+            for group, x in zip(groups, student.gradients(), strict=True)
+        ]
         # A 16-bit model may overflow now and then.
-        if all(grad.isfinite().all() for grad in grads):
+        if (new := torch.stack([loss, *slopes]).to(sums)).isfinite().all():
+            sums.lerp_(torch.stack([new[0], new[1:].sum()]), 0.1)
+            trust = float((_REACH * sums[0] / sums[1]).nan_to_num(0).clamp(max=1))
+            if _DEBUG and step % _DEBUG == 0:
+                print(step, float(loss), float(sums[0] / sums[1]), flush=True)
+            for group in groups:
+                group["lr"] = group["peak"] * trust * min((step + 1) / 10, 1, 2 - 2 * step / steps)
             optimizer.step()
         advance()
-    outcome = Outcome(before, distance())
-    with torch.no_grad():
-        for p, x in copies.items() if outcome.is_kept else ():
-            team.agree_([x])
-            runner.placement.changing(p)
-            p.copy_(keeping_support(x, p.dtype))
+    outcome = Outcome(before, student.distance(held_out, team))
+    for p, x in student.copies.items() if outcome.is_kept else ():
+        team.agree_([x])
+        runner.placement.changing(p)
+        p.copy_(keeping_support(x, p.dtype))
     return outcome
+
+
+class _Student:
+    """The pruned model with trainable copies of its weights, beside the dense model."""
+
+    def __init__(self, runner: Runner, params: list[Tensor], *, varies: bool) -> None:
+        self._runner = runner
+        self.copies = {
+            p: p.detach().to(runner.device, working_dtype(p.dtype), copy=True) for p in params
+        }
+        for x in self.copies.values():
+            # All ranks must sum the same gradients, also for a weight that a step does not reach.
+            x.requires_grad_().grad = torch.zeros_like(x)
+        self._variations = Variations() if varies else None
+        # By the id of each piece, the form in which it is seen next.
+        self._forms: dict[int, Any] = {}
+
+    def gradients(self) -> list[Tensor]:
+        return [x.grad for x in self.copies.values() if x.grad is not None]
+
+    def backward(self, pieces: list[Any]) -> Tensor:
+        """Sets the gradients of the surviving weights, and returns the loss."""
+        torch._foreach_zero_(self.gradients())
+        losses = []
+        for piece in pieces:
+            form = self._forms.get(id(piece), piece)
+            targets = self._targets(form)
+            if self._variations is not None:
+                self._forms[id(piece)] = self._variations.following(piece, targets)
+            with torch.enable_grad():
+                found = self._outputs(form)
+            losses.append(sum(map(_loss_, found, targets)))
+            pairs = [
+                (x, y) for (x, _), (y, _) in zip(found, targets, strict=True) if x.requires_grad
+            ]
+            if pairs:
+                values, gradients = zip(*pairs, strict=True)
+                torch.autograd.backward(values, gradients, inputs=list(self.copies.values()))
+        for x, gradient in zip(self.copies.values(), self.gradients(), strict=True):
+            gradient.mul_(x != 0)
+        return torch.stack(losses).sum()
+
+    def distance(self, pieces: list[Any], team: Team) -> float:
+        sums = []
+        with team.failing_together():
+            for piece in pieces:
+                targets, found = self._targets(piece), self._outputs(piece)
+                sums.append((float(sum(map(_loss_, found, targets))), sum(map(_count, found))))
+        losses, counts = zip(*itertools.chain(*team.gathered(sums)), strict=True)
+        return sum(losses) / sum(counts)
+
+    def _targets(self, piece: Any) -> list[Output]:
+        """Copies, since outputs may share their memory with each other or with a weight."""
+        found = self._runner.run(piece, 0, None, dense=True)
+        return [Output(x.clone(memory_format=torch.contiguous_format), kind) for x, kind in found]
+
+    def _outputs(self, piece: Any) -> list[Output]:
+        instead = {id(p): x.to(p.dtype) for p, x in self.copies.items()}
+        return self._runner.run(piece, 0, None, dense=False, instead=instead)
+
+
+def _shuffled(batches: list[Any]) -> Iterator[list[Any]]:
+    """For each step, a few pieces of batches."""
+    count = sum(map(size_of, batches))
+    tokens = sum(tokens_of(batch) * size_of(batch) for batch in batches) / count
+    examples = max(min(round(_TOKENS / tokens), _EXAMPLES), 1)
+    pieces = [piece for batch in batches for piece in split(batch, math.ceil(examples / 4))]
+    per_step = min(math.ceil(examples * len(pieces) / count), len(pieces))
+    generator = np.random.default_rng(0)
+    passes = (generator.permutation(len(pieces)) for _ in itertools.count())
+    order = itertools.chain.from_iterable(passes)
+    while True:
+        yield [pieces[i] for i in itertools.islice(order, per_step)]
 
 
 def _group(x: Tensor) -> dict[str, Any]:
@@ -145,14 +165,23 @@ def _group(x: Tensor) -> dict[str, Any]:
     return {"params": [x], "peak": _STEP * size, "prox": lambda values, _: values.mul_(support)}
 
 
-def _loss(output: Output, target: Tensor) -> Tensor:
-    """The sum of KL divergences for logits, and else of squared errors."""
-    values = widened(output.values)
+def _loss_(output: Output, target: Output) -> Tensor:
+    """The sum of KL divergences for logits, and else of squared errors. The target's values become
+    the gradient, which saves several copies of a language model's logits."""
+    values, gradient = output.values, target.values
     if not output.is_logits:
-        return (values - target).square().sum()
-    logs = target.log_softmax(dim=-1)
-    gaps = (logs - values.log_softmax(dim=-1)).masked_fill(target.isneginf(), 0)
-    return (logs.exp_() * gaps).sum()
+        gaps = widened(values) - gradient
+        gradient.copy_(2 * gaps)
+        return gaps.square().sum()
+    rows, losses = max(_CHUNK // values.shape[-1], 1), []
+    parts = (x.view(-1, x.shape[-1]).split(rows) for x in (values.contiguous(), gradient))
+    for own, wanted in zip(*parts, strict=True):
+        logs, goal = widened(own).log_softmax(dim=-1), widened(wanted).log_softmax(dim=-1)
+        # A class that both rule out gives NaN, and counts for nothing.
+        gaps, chances = (goal - logs).nan_to_num_(0, torch.inf, 0), goal.exp_()
+        losses.append(gaps.mul_(chances).sum())
+        wanted.copy_(logs.exp_().sub_(chances))
+    return torch.stack(losses).sum()
 
 
 def _count(output: Output) -> int:

@@ -27,7 +27,6 @@ from ._sites import Site, Use
 _BLOCK = 256
 # Logits are turned into directions this many at a time, which stay in the processor's cache.
 _CHUNK = 1 << 18
-_CENTRE = 0.99
 _READS_VALUES = ("_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2")
 # One result of a part: the number of the call, and the result's place among its tensors.
 Result = tuple[int, int]
@@ -49,7 +48,7 @@ class Facts:
         """The variance of each input, and a little of its mean square."""
         assert self.powers is not None
         _, mean, square = self.powers / self.powers[0].clamp(min=1)
-        return square - _CENTRE * mean.square()
+        return square - 0.99 * mean.square()
 
 
 class Sighting(NamedTuple):
@@ -124,8 +123,8 @@ def _direction(output: Output, generator: np.random.Generator) -> Tensor:
 
 
 def _add_gradients_(facts: Facts, gradients: Tensor) -> Tensor | None:
-    """Returns the rows that have a gradient."""
-    if not (sizes := gradients.abs().amax(dim=1)).isfinite().all():
+    """Returns the rows that have a gradient, unless the gradients tell nothing."""
+    if not (sizes := gradients.abs().amax(dim=1)).isfinite().all() or not sizes.any():
         return None
     count = math.ceil(gradients.shape[1] / _BLOCK)
     padded = F.pad(gradients, (0, -gradients.shape[1] % count))

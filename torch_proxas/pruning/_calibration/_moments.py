@@ -46,6 +46,13 @@ class Moments:
             self.r += r.sum(dim=0)
             self.totals[1] += r.square().sum()
 
+    def finish_(self) -> None:
+        self.xx.copy_(self.xx.triu() + self.xx.triu(1).T)
+        if self.totals[3]:
+            # An r from only some batches would be biased.
+            for x in (self.rx, self.r, self.totals[1]):
+                x.zero_()
+
     def tensors(self) -> list[Tensor]:
         return [self.xx, self.rx, self.x, self.r, self.totals]
 

@@ -1,4 +1,4 @@
-"""The dense values of the parameters that have been changed: to run the dense model, and to undo."""
+"""The dense values of the changed parameters: to run the dense model, and to undo."""
 
 import contextlib
 import tempfile

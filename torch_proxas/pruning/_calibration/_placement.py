@@ -34,7 +34,7 @@ class Placement:
         visitors: list[nn.Module],
         device: torch.device | None,
     ) -> None:
-        """With a `device`, the `visitors` are there only while they run, and the rest throughout."""
+        """With a `device`, `visitors` are there only while they run, and the rest throughout."""
         self._entries = {id(entry.param): entry for entry in weights}
         self._originals, self._device, self._is_dense = originals, device, False
         self._visitors = {part: _slots_of(part) for part in visitors} if device else {}
@@ -75,7 +75,7 @@ class Placement:
                 slot.home[slot.key] = slot.tensor
 
     def evict(self) -> None:
-        """Free all visitors but the last two, since a run often finishes one and begins the next."""
+        """Free all visitors but the last two, as a run often finishes one and begins the next."""
         for part in [part for part in self._made if part is not None][:-2]:
             for x in self._made.pop(part).values():
                 # The graph of a backward pass holds on to the stand-in itself.

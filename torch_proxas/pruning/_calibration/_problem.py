@@ -1,4 +1,4 @@
-"""One site's problem: minimise trace(G (W X - Y)(W X - Y)ᵀ) + a ridge that holds W near the dense W.
+"""One site's problem: minimise trace(G (W X - Y)(W X - Y)ᵀ) + a ridge towards the dense W.
 
 X holds the inputs in the pruned model, Y the outputs in the dense one, and G is the second moment
 of the gradients at the outputs. That is a quadratic in W, with a minimum at `best`.
@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ._moments import Moments
 
-# The ridge, as shares of each input's own second moment and of their mean.
-_OWN_RIDGE, _MEAN_RIDGE = 0.03, 0.001
-# Both grow by these shares of inputs / positions, so that few examples lead towards magnitude.
-_OWN_SCARCITY, _MEAN_SCARCITY = 0.0, 0.0
-_METRIC_DAMPING, _METRIC_OWN = 0.03, 0.1
-_FIT = 1.0
+# The ridge has two parts, as shares of each input's own variance and of their mean. Each grows
+# with the scarcity, the number of inputs per position. So few examples lead towards magnitude.
+_OWN_RIDGE, _OWN_SCARCITY = 0.005, 0.15
+_MEAN_RIDGE, _MEAN_SCARCITY = 0.001, 0.01
+# The same two parts for G.
+_OWN_DAMPING, _MEAN_DAMPING = 0.1, 0.03
 
 
 class Problem:
@@ -26,32 +26,27 @@ class Problem:
         self, dense: Tensor, moments: Moments, metric: Tensor | None, has_bias: bool
     ) -> None:
         self.dense, self._moments, self._has_bias = dense, moments, has_bias
-        self.positions, _, _, unpaired = moments.totals.tolist()
-        self._total = self.positions or 1.0
-        xx = moments.xx.copy_(moments.xx.triu() + moments.xx.triu(1).T)
-        if unpaired:
-            moments.rx.zero_(), moments.r.zero_(), moments.totals[1].zero_()
-        gram, pull = xx / self._total, moments.rx / self._total
-        self._mean_x, self._mean_r = moments.x / self._total, moments.r / self._total
+        moments.finish_()
+        self.positions = int(moments.totals[0])
+        count = max(self.positions, 1)
+        gram, pull = moments.xx / count, moments.rx / count
+        self._mean_x, self._mean_r = moments.x / count, moments.r / count
+        # Taking the mean out leaves rounding errors of about this size.
         floor = 1e-5 * gram.diagonal() + 1e-6 * gram.diagonal().mean()
         if has_bias:
             gram.addr_(self._mean_x, self._mean_x, alpha=-1)
             pull.addr_(self._mean_r, self._mean_x, alpha=-1)
-        own = gram.diagonal().clamp_(min=0)
-        scarcity = len(gram) / max(self.positions, 1)
-        ridge = (_OWN_RIDGE + _OWN_SCARCITY * scarcity) * own + (
-            _MEAN_RIDGE + _MEAN_SCARCITY * scarcity
-        ) * own.mean()
-        own += ridge + floor + (not own.any())
+        own, scarcity = gram.diagonal().clamp_(min=0), len(gram) / count
+        floor += (_MEAN_RIDGE + _MEAN_SCARCITY * scarcity**2) * own.mean()
+        own.mul_(1 + _OWN_RIDGE + _OWN_SCARCITY * scarcity).add_(floor + (not floor.any()))
         columns = own.sqrt()
         self.gram = gram.div_(columns).div_(columns[:, None])
         rows, self.metric = _scaled_metric(metric, dense)
         self.scale = rows[:, None] * columns
         self.spectrum, self.basis = torch.linalg.eigh(self.gram)
-        shift = (
-            (pull / columns) @ self.basis / (self.spectrum.clamp_(min=1e-6) + _FIT * scarcity)
-        ) @ self.basis.T
-        self.best = dense * self.scale + shift * rows[:, None]
+        # Repairing earlier errors is a regression on noisy targets, so it gets a ridge of its own.
+        repair = (pull / columns) @ self.basis / (self.spectrum.clamp_(min=1e-6) + scarcity)
+        self.best = dense * self.scale + repair @ self.basis.T * rows[:, None]
 
     def bent(self, change: Tensor) -> Tensor:
         """Half the objective's gradient at `best + change`."""
@@ -65,7 +60,7 @@ class Problem:
         moments, change = self._moments, weight - self.dense
         error = ((change @ moments.xx - 2 * moments.rx) * change).sum() + moments.totals[1]
         if self._has_bias:
-            error -= self._total * self.bias_shift(weight).square().sum()
+            error -= self.positions * self.bias_shift(weight).square().sum()
         return max(float(error), 0.0), float(moments.totals[2])
 
 
@@ -84,6 +79,6 @@ def _scaled_metric(metric: Tensor | None, dense: Tensor) -> tuple[Tensor, Tensor
     metric = metric.to(dense, copy=True)
     diagonal = metric.diagonal(dim1=1, dim2=2)
     metric /= diagonal.sum() / len(dense)
-    diagonal += _METRIC_DAMPING + _METRIC_OWN * diagonal
+    diagonal += _MEAN_DAMPING + _OWN_DAMPING * diagonal
     rows = diagonal.sqrt()
     return rows.flatten()[: len(dense)], metric / rows[:, None] / rows[:, :, None]

@@ -13,7 +13,7 @@ from ._first_pass import Facts
 from ._sites import Site, rows_at
 
 # A site's odds of keeping a weight grow as this power of its price, up to this factor.
-_POWER, _MOST_ODDS = 0.4, 3.0
+_POWER, _MOST_ODDS = 0.5, 3.0
 _SAMPLE = 1 << 16
 
 

@@ -55,6 +55,7 @@ class Runner(TorchDispatchMode):
         visitors = [part for part, (_, is_listed) in parts.items() if is_listed and visits]
         self.placement = Placement(model, weights, originals, visitors, device)
         self.device, self.visits = call.device, visits and device is not None
+        self.knows_inputs = call.is_default
         for part, (name, _) in parts.items():
             vars(part)["forward"] = self._wrapped(part, name, part.forward)
 

@@ -85,7 +85,7 @@ class WholeUnits:
         return {site: self._fitted(site, problem) for site, problem in problems.items()}
 
     def finish_(self) -> None:
-        """No layer reads the chosen units any more, so zeroing the rest of them changes no output."""
+        """No layer reads the chosen units now, so zeroing the rest of them changes no output."""
         for p in self._params:
             self._changing(p)
         self._prox.zero_(self._params, self._gone)

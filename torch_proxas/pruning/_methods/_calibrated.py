@@ -4,6 +4,7 @@ A layer sees the inputs of the model as it has been pruned so far, so it also re
 of the layers before it. `_calibration/_problem.py` states the objective.
 """
 
+import functools
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
@@ -58,6 +59,8 @@ class Calibrated:
         self._weights = {entry.name: entry for entry in weights_in(parts)}
         self.biases = biases_of(list(self._weights.values()), choice)
         self.fits: dict[str, Fit] = defaultdict(Fit)
+        # For each batch, a replay in the dense model and one in the pruned model.
+        self._replays: list[tuple[Replay, Replay]] = []
 
     @torch.no_grad()
     def prune_(self, batches: list[Any], progress: Callable[..., Any]) -> None:
@@ -85,22 +88,18 @@ class Calibrated:
                     self._commit_(site, own[site], scaled / own[site].scale)
         for rule in dict.fromkeys(rules.values()):
             rule.finish_()
+        self._replays.clear()
 
     def _look_(self, batches: Any) -> dict[Site, Facts]:
         """Run the first pass, and set up each batch's two replays."""
         facts: dict[Site, Facts] = {}
-        self.replays: list[list[Replay]] = []
         budget = Budget()
         with self._team.failing_together():
             for number, batch in enumerate(batches):
                 seed = self._team.rank << 24 | number
                 record = first_pass(self._runner, batch, seed, facts)
-                self.replays.append(
-                    [
-                        Replay(self._runner, batch, seed, record, budget, dense=d)
-                        for d in (True, False)
-                    ]
-                )
+                replay = functools.partial(Replay, self._runner, batch, seed, record, budget)
+                self._replays.append((replay(dense=True), replay(dense=False)))
         return merged(facts, self._team)
 
     def _problems(self, stage: Stage, facts: dict[Site, Facts]) -> dict[Site, Problem]:
@@ -109,9 +108,9 @@ class Calibrated:
             try:
                 moments = self._moments(stage, dense)
             except Exception as error:
-                if not self.replays[0][0].may_skip or isinstance(error, torch.OutOfMemoryError):
+                if not self._replays[0][0].may_skip or isinstance(error, torch.OutOfMemoryError):
                     raise
-                for replay in (replay for pair in self.replays for replay in pair):
+                for replay in (replay for pair in self._replays for replay in pair):
                     replay.stop_skipping()
                 moments = self._moments(stage, dense)
                 warnings.warn(
@@ -139,7 +138,7 @@ class Calibrated:
             for site in stage.sites
             if is_stack(self._weights[site.name]) or "experts" in site.name
         }
-        for pair in self.replays:
+        for pair in self._replays:
             gather_(moments, stage, *pair, routed=routed)
         return moments
 
@@ -157,10 +156,8 @@ class Calibrated:
             first = site.matrix * len(weight) + site.start
             bias[first : first + len(weight)] += shift.to(bias.device)
         fit, (error, output) = self.fits[site.name], problem.squared_error(weight)
-        fit.squared_error, fit.squared_output = (
-            fit.squared_error + error,
-            fit.squared_output + output,
-        )
+        fit.squared_error += error
+        fit.squared_output += output
         fit.scarce += (site.matrix,) * (problem.positions < weight.shape[1])
 
     def _write_(self, site: Site, values: Tensor) -> None:
@@ -168,7 +165,8 @@ class Calibrated:
         values = keeping_support(values, entry.param.dtype)
         if not values.isfinite().all():
             raise ValueError(
-                f"{site.name} is not finite, or would not be in {values.dtype} once pruned; check the weights, or use float32"
+                f"{site.name} is not finite, or would not be in {values.dtype} once pruned; "
+                "check the weights, or use float32"
             )
         self._runner.placement.changing(entry.param)
         write_rows_(entry.param, entry, site, values)
