@@ -5,7 +5,8 @@ theme:
 nav:
   - Home: index.md
   - How to choose: choosing.md
-  - Pruning: pruning.md
+  - Pruning a trained model: one-shot.md
+  - Pruning while training: pruning.md
   - Smaller, faster models: shipping.md
   - From a file to predictions: classifiers.md
   - Training loops: training-loops.md

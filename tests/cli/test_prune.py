@@ -67,7 +67,7 @@ def test_it_writes_an_ordinary_folder(kind, measure, prune, tmp_path):
     assert status == 0 and measure in output and "on 2 held-out examples" in output
     model, dense = loaded(output), saved_models.MODELS[kind]()
     assert type(model) is type(dense) and not hasattr(model.config, "sparsity_config")
-    assert 0.5 in {layer.sparsity for layer in torch_proxas.sparsity_report(model).layers}
+    assert 0.5 in {float((p == 0).double().mean()) for p in model.parameters()}
     assert {x.name for x in (tmp_path / "out").iterdir()} >= {
         x.name for x in (tmp_path / kind).iterdir()
     }
@@ -178,7 +178,7 @@ def test_a_refusal_writes_nothing(flags, message, prune, tmp_path):
 
 
 def test_an_interrupted_write_leaves_no_folder(prune, tmp_path, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     saved_models.save("causal", tmp_path / "causal")

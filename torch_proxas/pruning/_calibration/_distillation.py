@@ -70,7 +70,7 @@ def distil_(
         # A 16-bit model may overflow now and then.
         if (new := torch.stack([loss, *slopes]).to(sums)).isfinite().all():
             sums.lerp_(torch.stack([new[0], new[1:].sum()]), 0.1)
-            trust = float((_REACH * sums[0] / sums[1]).nan_to_num(0).clamp(max=1))
+            trust = float((_REACH * sums[0] / sums[1]).nan_to_num(0).clamp(0, 1))
             if _DEBUG and step % _DEBUG == 0:
                 print(step, float(loss), float(sums[0] / sums[1]), flush=True)
             for group in groups:

@@ -10,7 +10,7 @@ from ._sets import CoupledSet
 
 @dataclass(frozen=True)
 class Channels:
-    """A target for `sparsify`: remove this share of the hidden channels or neurons.
+    """A target for pruning: remove this share of the hidden channels or neurons.
 
     Each set of channels loses the share, in all the layers that make, normalise or read it.
     `shrink` then gives the smaller model. `sparsify` needs `example_inputs` to find the sets.
@@ -48,7 +48,7 @@ class Channels:
 
 @dataclass(frozen=True)
 class Heads:
-    """A target for `sparsify`: remove this share of each layer's attention heads.
+    """A target for pruning: remove this share of each layer's attention heads.
 
     Under grouped-query attention, a key-value head goes with all its query heads. It works in
     Llama, Mistral, Qwen2, BERT, RoBERTa and timm's ViT. `shrink` then gives the smaller model.
