@@ -57,7 +57,7 @@ def main() -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     rows = {
         f"GPT-2 on {len(windows)} windows, the whole process": peak,
-        "7B, the pass for G, 1,024 tokens": saved_for_gradients(1024),
+        "7B, the pass for G, 512 tokens": saved_for_gradients(512),
         "7B, the pass for G, 2,048 tokens": saved_for_gradients(2048),
         "7B, the solver for its widest layer": solver_peak(4096, 11008),
     }

@@ -13,7 +13,7 @@ from .._model._access import tensors_in
 
 # A batch holds at most this many tokens, or this many numbers of another input, unless a single
 # example is larger. That bounds the logits and the activations that the gradients need.
-_TOKENS, _NUMBERS = 1 << 10, 1 << 18
+_TOKENS, _NUMBERS = 1 << 9, 1 << 17
 _HELD_OUT = 8
 
 

@@ -59,8 +59,9 @@ class Sighting(NamedTuple):
     # rounding may change it.
     checksum: float
     tolerance: float
-    # The rows on which an output depends, if that is known. Padding is not among them.
-    matters: Tensor | None
+    # A bit for each row: whether an output depends on it, if that is known. Small tensors that
+    # outlive a batch would keep the allocator from reusing the batch's memory.
+    matters: bytes | None
 
 
 @dataclass
@@ -122,7 +123,7 @@ def _direction(output: Output, generator: np.random.Generator) -> Tensor:
     return direction
 
 
-def _add_gradients_(facts: Facts, gradients: Tensor) -> Tensor | None:
+def _add_gradients_(facts: Facts, gradients: Tensor) -> bytes | None:
     """Returns the rows that have a gradient, unless the gradients tell nothing."""
     if not (sizes := gradients.abs().amax(dim=1)).isfinite().all() or not sizes.any():
         return None
@@ -131,7 +132,7 @@ def _add_gradients_(facts: Facts, gradients: Tensor) -> Tensor | None:
     blocks = padded.unflatten(1, (count, -1)).transpose(0, 1)
     moment = (blocks.mT @ blocks).cpu()
     facts.metric = moment if facts.metric is None else facts.metric.add_(moment)
-    return (sizes > 0).cpu()
+    return np.packbits((sizes > 0).cpu().numpy()).tobytes()
 
 
 class _Trace(Observer):
@@ -196,7 +197,7 @@ class _Trace(Observer):
         self.record.last_calls[use.site] = self._calls
         x = widened(use.inputs())
         powers = torch.stack([x.new_full(x.shape[1:], len(x)), x.sum(dim=0), x.square().sum(dim=0)])
-        facts.powers = powers.cpu() if facts.powers is None else facts.powers + powers.cpu()
+        facts.powers = powers.cpu() if facts.powers is None else facts.powers.add_(powers.cpu())
         return use.site, len(sightings) - 1, use.rows
 
     def _need(self, memories: list[int], until: float) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -110,13 +111,11 @@ def _rows_that_matter(sightings: list[Sighting]) -> Tensor | slice:
     """All of them, if no gradient reached any use of the site."""
     if all(s.matters is None for s in sightings):
         return slice(None)
-    flags = torch.cat(
-        [
-            torch.zeros(s.rows, dtype=torch.bool, device="cpu") if s.matters is None else s.matters
-            for s in sightings
-        ]
+    bits = [np.frombuffer(s.matters or b"\0", np.uint8) for s in sightings]
+    flags = np.concatenate(
+        [np.unpackbits(own, count=s.rows) for own, s in zip(bits, sightings, strict=True)]
     )
-    return slice(None) if flags.all() else flags
+    return slice(None) if flags.all() else torch.from_numpy(np.flatnonzero(flags))
 
 
 def _wide_copy(x: Tensor) -> Tensor:
