@@ -20,6 +20,8 @@ _SIZES = {**SIZES, "max_position_embeddings": 32}
 MODELS = {
     "causal": lambda: hf.LlamaForCausalLM(hf.LlamaConfig(**_SIZES)),
     "classifier": lambda: hf.BertForSequenceClassification(hf.BertConfig(**_SIZES)),
+    "decoder": lambda: hf.LlamaForSequenceClassification(hf.LlamaConfig(**_SIZES)),
+    "offset": lambda: hf.RobertaModel(hf.RobertaConfig(**SIZES)),
     "encoder": lambda: hf.BertModel(hf.BertConfig(**_SIZES)),
     "translator": lambda: hf.T5ForConditionalGeneration(
         hf.T5Config(vocab_size=16, decoder_start_token_id=0, **T5)

@@ -57,14 +57,16 @@ def loaded(output):
     [
         ("causal", "perplexity"),
         ("classifier", "agreement"),
+        ("decoder", "agreement"),
         ("encoder", "distance"),
         ("translator", "agreement"),
         ("vision", "agreement"),
     ],
 )
 def test_it_writes_an_ordinary_folder(kind, measure, prune, tmp_path):
-    status, output, _ = prune(kind, "--target", "2:4", "--steps", "2")
-    assert status == 0 and measure in output and "on 2 held-out examples" in output
+    status, output, errors = prune(kind, "--target", "2:4", "--steps", "2")
+    assert status == 0, errors
+    assert measure in output and "on 2 held-out examples" in output
     model, dense = loaded(output), saved_models.MODELS[kind]()
     assert type(model) is type(dense) and not hasattr(model.config, "sparsity_config")
     assert 0.5 in {float((p == 0).double().mean()) for p in model.parameters()}
@@ -118,7 +120,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(content, tmp_path):
         (b'{"sentence": "a"}', r"fields \['sentence'\]"),
         (b'{"text": ["a"]}', "is a list"),
         (b'[{"text": "a"}]', "one JSON document"),
-        ("déjà vu, à côté de la fenêtre".encode("latin-1"), "save it as UTF-8"),
+        ("plain\ncafé\n".encode("cp1252"), "line 2 is not text in UTF-8"),
         (b"PAR1\x15\x04\x15\0\0", "not text"),
         (gzip.compress(b"some text" * 99)[:-9], "truncated"),
     ],
@@ -136,6 +138,12 @@ def test_a_huge_line_is_read_only_as_far_as_needed(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert set(words) == {"the", "cat"} and peak < 1 << 20
+
+
+def test_a_model_that_cannot_take_the_examples_gets_one_line(prune, tmp_path):
+    (tmp_path / "text.txt").write_text(" ".join(LINES), encoding="utf-8")
+    status, _, errors = prune("offset")
+    assert status == 1 and "lower --length" in errors.splitlines()[-1]
 
 
 def test_too_little_text_is_named(prune):

@@ -5,6 +5,7 @@ import contextlib
 import re
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import torch_proxas as px
 from .._core._checks import require
 from .._core._files import new_folder
 from .._core._text import printable
+from ..pruning._calibration._batches import numbers_in
 from ..pruning._calibration._placement import usable_device
 from ..pruning._export._configs import update_configs_
 from ._flags import at_least
@@ -71,10 +73,13 @@ def job(args: argparse.Namespace) -> None:
     with new_folder(args.out) as draft:
         source = Source(args.model)
         preparer = data.preparer(source)
-        batches, held_out = held_apart(data.examples(source, preparer), args.examples, data.path)
+        examples = data.examples(source, preparer)
+        batches, held_out = held_apart(examples, args.examples, data.path, source.batch_size)
         model = source.model()
-        batches, held_out = (data.completed(model, own) for own in (batches, held_out))
-        before = score(model, held_out, device, is_causal=source.is_causal)
+        with _explained(args):
+            batches, held_out = (data.completed(model, own) for own in (batches, held_out))
+            score(model, [max(batches, key=numbers_in)], device, is_causal=source.is_causal)
+            before = score(model, held_out, device, is_causal=source.is_causal)
         options = {name: vars(args)[name] for name in ("include", "exclude", "examples", "steps")}
         start = time.perf_counter()
         report = px.prune(model, batches, args.target, device=device, **options)
@@ -89,6 +94,18 @@ def job(args: argparse.Namespace) -> None:
     lines = [*repr(report).splitlines(), "", *comparison(before, after), ""]
     lines += [f"Pruning took {seconds:.0f} s. To load the result:", *loading]
     print("\n".join(map(printable, lines)))
+
+
+@contextlib.contextmanager
+def _explained(args: argparse.Namespace) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, ValueError, TypeError, AttributeError, IndexError) as error:
+        cause = str(error).partition("\n")[0]
+        raise ValueError(
+            f"{args.model} does not run on these examples ({cause}). If they are too long for it, "
+            "lower --length; if it needs other inputs too, call torch_proxas.prune on your own"
+        ) from None
 
 
 def _save(model: Any, draft: Path, folder: Path) -> list[str]:

@@ -35,6 +35,8 @@ def new_folder(path: Path) -> Iterator[Path]:
         raise FileExistsError(f"{path} exists already; give a new or an empty folder")
     # The draft lies in a folder that exists, so that a failure leaves no new parents behind.
     home = next(parent for parent in path.parents if parent.exists())
+    if not home.is_dir():
+        raise NotADirectoryError(f"{home} is a file, so no folder can be made in it")
     (draft := home / f".{secrets.token_hex(8)}.partial").mkdir()
     try:
         yield draft

@@ -36,19 +36,20 @@ _CHUNK = 1 << 22
 
 def line_chunks(path: Path) -> Iterator[list[str]]:
     """The lines of a file, a few megabytes at a time."""
-    with opened_text(path) as text:
+    # Bytes of another encoding are harmless in comments, and reported anywhere else.
+    with opened_text(path, "replace") as text:
         while lines := text.readlines(_CHUNK):
             yield lines
 
 
 @contextlib.contextmanager
-def opened_text(path: Path) -> Iterator[IO[str]]:
-    """Every line end reads as \\n, and bytes of another encoding read as U+FFFD."""
+def opened_text(path: Path, errors: str) -> Iterator[IO[str]]:
+    """Every line end reads as \\n. `errors` is as in `open`."""
     with contextlib.ExitStack() as stack:
         raw = stack.enter_context(path.open("rb"))
         try:
             stream = _unpacked(raw, stack)
-            yield io.TextIOWrapper(stream, _encoding(stream.peek(4)[:4]), errors="replace")
+            yield io.TextIOWrapper(stream, _encoding(stream.peek(4)[:4]), errors=errors)
         except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             raise ValueError(
                 f"the compressed file is truncated or damaged ({error}); get a new copy"

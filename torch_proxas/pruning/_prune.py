@@ -1,7 +1,6 @@
 """Pruning in one call, from a few unlabelled examples."""
 
 import functools
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,17 +11,10 @@ from tqdm.auto import tqdm
 from .._core._checks import integer
 from ..prox._constraints import NM, Sparsity
 from ._assignment import Assignment, Target, assign
-from ._calibration._batches import (
-    bounded,
-    held_apart,
-    numbers_in,
-    read_batches,
-    size_of,
-    split,
-    without_padding,
-)
+from ._calibration._batches import held_apart, size_of
 from ._calibration._calls import Caller, Forward
 from ._calibration._distillation import distil_
+from ._calibration._examples import prepared
 from ._calibration._originals import undone_on_failure
 from ._calibration._placement import usable_device
 from ._calibration._ranks import Team
@@ -88,9 +80,10 @@ def prune(
     with torch.inference_mode(False), torch.no_grad(), undone_on_failure() as originals:
         runner_for = functools.partial(Runner, model, call, originals=originals, device=visited)
         with team.failing_together():
-            given = read_batches(batches, examples, call.inputs_of)
+            _leave_inference_mode_(model)
             with calibrating(model):
-                inputs = _usable_batches(given, runner_for([], visits=True))
+                runner = runner_for([], visits=True)
+                inputs = prepared(batches, examples, call.inputs_of, runner.dense_outputs)
             training, held_out = held_apart(inputs) if steps else (inputs, [])
             assignment = assign(choice, target, call.as_example(inputs[0]), "prune")
             _check_targets(assignment)
@@ -109,24 +102,12 @@ def prune(
         return PruneReport.of(choice.entries, assignment, method.fits, count, outcome)
 
 
-def _usable_batches(given: list[Any], runner: Runner) -> list[Any]:
-    """Without their padding, unless the model takes only one length."""
-    trimmed = without_padding(given)
-    if not trimmed:
-        raise ValueError("the masks leave no example; mark the real positions in attention_mask")
-    if list(map(id, trimmed)) == list(map(id, given)):
-        return bounded(given)
-    try:
-        runner.run(split(min(trimmed, key=numbers_in), 1)[0], 0, None, dense=True)
-    except Exception:  # A fault that has another cause shows again, on the batch as it was given.
-        runner.run(split(given[0], 1)[0], 0, None, dense=True)
-        warnings.warn(
-            "the model fails on examples that are cut to their own length, so their padding counts "
-            "wherever it reaches the outputs; let forward= return only the real positions",
-            stacklevel=3,
-        )
-        return bounded(given)
-    return bounded(trimmed)
+def _leave_inference_mode_(model: nn.Module) -> None:
+    """Weights that were made in that mode can take no part in a backward pass."""
+    for p in (p for p in model.parameters() if p.is_inference()):
+        plain = nn.Parameter(p.clone(), p.requires_grad)
+        vars(plain).update(vars(p))
+        torch.utils.swap_tensors(p, plain)
 
 
 def _device_of(model: nn.Module) -> torch.device:

@@ -113,7 +113,7 @@ def test_a_second_stage_that_does_harm_is_dropped(monkeypatch):
 @pytest.mark.parametrize("name", ["Llama", "T5", "ResNet", "LSTM"])
 def test_visiting_a_device_gives_the_same_weights(name):
     model, batch = from_zoo(name, 8)
-    found = [state(pruned(model, [batch], 0.5, steps=2, device=d)) for d in (None, "cpu")]
+    found = [state(pruned(model, [batch] * 2, 0.5, steps=2, device=d)) for d in (None, "cpu")]
     torch.testing.assert_close(*found)
 
 

@@ -47,8 +47,8 @@ def test_a_share(name):
 
 @pytest.mark.parametrize("name", ZOO)
 def test_a_pattern_and_the_second_stage(name):
-    model, batch = from_zoo(name, 8)
-    report = px.prune(model, [batch], px.NM(2, 4), steps=2)
+    model, batch = from_zoo(name, 4)
+    report = px.prune(model, [batch] * 2, px.NM(2, 4), steps=2)
     assert share_of_zeros(model, report.pruned) == 0.5
     before, optimizer = copy.deepcopy(model.state_dict()), torch.optim.SGD(model.parameters(), 0)
     px.sparsify(model, optimizer, px.NM(2, 4), steps=1)
@@ -252,3 +252,44 @@ def test_a_layer_that_matters_more_gets_fewer_zeros():
     for target, counts in ((0.5, [48, 16]), (px.Sparsity(0.5, per_tensor=True), [32, 32])):
         model = pruned(Unequal(), [correlated()], target, include="*")
         assert [layer.weight.count_nonzero() for layer in model.children()] == counts
+
+
+def test_sequences_with_time_first_are_never_cut():
+    dense, x = FirstOutput(nn.GRU(8, 8)), correlated(2000).view(4, 100, 5, 8)
+    lengths = set()
+    dense.register_forward_pre_hook(lambda _, args: lengths.add(len(args[0])))
+    report = px.prune(dense, list(x), 0.5, examples=3, steps=2)
+    # Three rows and two are the trial that finds this out.
+    assert lengths == {3, 2, 100} and "from 3 examples" in repr(report)
+
+
+def test_graphs_and_packed_sequences():
+    class Graph(nn.Linear):
+        def forward(self, x, links):
+            return super().forward(links @ x)
+
+    graphs = [(x, torch.rand(64, 64)) for x in correlated().split(64)]
+    assert pruned(Graph(8, 4), graphs, 0.5, examples=100, steps=2).weight.count_nonzero() == 16
+    packed = nn.utils.rnn.pack_sequence(correlated(12).split([3, 5, 4]), enforce_sorted=False)
+    assert "from 6 examples" in repr(px.prune(nn.GRU(8, 8), [packed] * 2, 0.5))
+
+
+def test_a_decoder_gets_its_inputs_from_the_labels():
+    sizes = {
+        f"{side}_{key}": 2
+        for side in ("encoder", "decoder")
+        for key in ("attention_heads", "layers", "ffn_dim")
+    }
+    tokens = dict.fromkeys(("pad_token_id", "decoder_start_token_id"), 1)
+    config = hf.WhisperConfig(vocab_size=16, d_model=8, max_source_positions=4, **sizes, **tokens)
+    dense, labels = hf.WhisperForConditionalGeneration(config), torch.randint(16, (8, 5))
+    sound = {"input_features": torch.randn(8, 80, 8)}
+    shifted = nn.functional.pad(labels, (1, -1), value=1)
+    batches = [{**sound, "labels": labels}, {**sound, "decoder_input_ids": shifted}]
+    assert_models_close(*(pruned(dense, [batch], 0.5) for batch in batches))
+
+
+def test_a_model_that_was_made_in_inference_mode():
+    with torch.inference_mode():
+        px.prune(model := mlp(), [correlated()], 0.5)
+    assert same(model.state_dict(), pruned(mlp(), [correlated()], 0.5).state_dict())

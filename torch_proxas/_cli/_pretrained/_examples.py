@@ -11,11 +11,11 @@ from torch import Tensor
 
 # A model's keyword arguments. An example is a batch of one.
 Batch = dict[str, Tensor]
-_MOST_HELD_OUT, _FEWEST, _BATCH = 128, 3, 8
+_MOST_HELD_OUT, _FEWEST = 128, 3
 
 
 def held_apart(
-    examples: Iterator[Batch], count: int, path: Path
+    examples: Iterator[Batch], count: int, path: Path, size: int
 ) -> tuple[list[Batch], list[Batch]]:
     """The first `count` examples, and a quarter as many that follow. It reads no others."""
     spare = min(-(-count // 4), _MOST_HELD_OUT)
@@ -32,15 +32,15 @@ def held_apart(
             f"where --examples is {count}, and {spare} are held out; more would prune better",
             stacklevel=1,
         )
-    return _batched(found[:-spare]), _batched(found[-spare:])
+    return _batched(found[:-spare], size), _batched(found[-spare:], size)
 
 
-def _batched(examples: list[Batch]) -> list[Batch]:
+def _batched(examples: list[Batch], size: int) -> list[Batch]:
     alike = defaultdict(list)
     for example in examples:
         alike[tuple(x.shape for x in example.values())].append(example)
     return [
-        {key: torch.cat([example[key] for example in group[i : i + _BATCH]]) for key in group[0]}
+        {key: torch.cat([example[key] for example in group[i : i + size]]) for key in group[0]}
         for group in alike.values()
-        for i in range(0, len(group), _BATCH)
+        for i in range(0, len(group), size)
     ]

@@ -12,23 +12,26 @@ from ..._core._text import opened_text
 
 # A longer line comes in pieces of about this many characters. A longer record is refused.
 _PIECE, _LONGEST_RECORD = 1 << 14, 1 << 24
-_RECORD, _ARRAY = re.compile(r"\s*\{\s*[\"']"), re.compile(r"\s*\[\s*(\{|\"|$)")
+_RECORD, _ARRAY = re.compile(r"""\s*\{\s*["']"""), re.compile(r"\s*\[\s*\{")
+# A zero, or a byte that the encoding has no character for.
+_NOT_TEXT = re.compile("[\0\udc80-\udcff]")
 _JSON_LINES = 'save it as JSON Lines, with one {"text": ...} in each line'
 
 
 def pieces_of(path: Path) -> Iterator[str]:
     """Lines that are not blank, each with its line end. Only a line's last piece has one."""
     try:
-        with opened_text(path) as file:
+        with opened_text(path, "surrogateescape") as file:
             lines = ((n, line) for n, line in _numbered(file) if line.strip())
             if (first := next(lines, None)) is None:
                 raise ValueError("it holds no text")
-            lines, suffixes = itertools.chain([first], lines), {s.lower() for s in path.suffixes}
-            if _ARRAY.match(first[1]) or first[1].strip() == "{":
+            lines, is_json = itertools.chain([first], lines), bool(_RECORD.match(first[1]))
+            kind = Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name.lower())).suffix
+            if _ARRAY.match(first[1]) or (kind == ".json" and not is_json):
                 raise ValueError(f"it is one JSON document; {_JSON_LINES}")
-            if suffixes & {".csv", ".tsv", ".parquet", ".arrow", ".pdf"}:
+            if kind in (".csv", ".tsv", ".parquet", ".arrow", ".pdf"):
                 raise ValueError(f"it is no plain text; keep only the text, or {_JSON_LINES}")
-            is_json = _RECORD.match(first[1]) or suffixes & {".jsonl", ".ndjson"}
+            is_json |= kind in (".jsonl", ".ndjson")
             for text in _texts_of_records(lines) if is_json else (line for _, line in lines):
                 yield from _pieces(text)
     except ValueError as error:
@@ -40,8 +43,7 @@ def _numbered(file: IO[str]) -> Iterator[tuple[int, str]]:
     number, rest = 1, ""
     while piece := file.readline(_PIECE):
         piece, rest = rest + piece.replace("\ufeff", ""), ""
-        # A stray replacement character is common in crawled text, but many mean another encoding.
-        if "\0" in piece or re.search(r"\w\ufffd\w.*\w\ufffd\w|(\ufffd.?){4}", piece):
+        if _NOT_TEXT.search(piece):
             raise ValueError(f"line {number} is not text in UTF-8 or UTF-16; save it as UTF-8")
         if len(piece) >= _PIECE and piece[-1] != "\n" and (end := piece.rfind(" ")) > 0:
             piece, rest = piece[:end], piece[end:]

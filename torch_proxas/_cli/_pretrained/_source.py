@@ -33,6 +33,12 @@ class Source:
             )
         self.is_causal = saved_as in MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values()
 
+    @property
+    def batch_size(self) -> int:
+        """A classifier on a decoder refuses more than one text, unless it has a padding token."""
+        has_padding = getattr(self.config, "pad_token_id", None) is not None
+        return 1 if "SequenceClass" in self._kind.__name__ and not has_padding else 8
+
     def require_input(self, wanted: str, flag: str) -> None:
         own = getattr(self._kind, "main_input_name", wanted)
         if own != wanted:

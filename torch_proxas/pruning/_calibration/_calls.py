@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
 
 from ..._core._draw import Draw
 from .._model._access import GivenCall, takes_one_mapping, tensors_in
-from ._batches import mapped, split
+from ._batches import Whole, mapped, split
 
 Forward = Callable[[nn.Module, Any], Any]
 _LABEL = re.compile(r"(.*_)?(labels?|targets?)(_ids)?|y|(start|end)_positions")
@@ -36,7 +37,7 @@ class Caller:
         """A batch without its labels: keywords as a dict, or arguments as a tuple."""
         if self._forward is not None:
             return batch
-        if isinstance(batch, Tensor):
+        if isinstance(batch, Tensor | PackedSequence):
             return (batch,)
         if isinstance(batch, Mapping):
             return self._keywords(batch)
@@ -72,7 +73,7 @@ class Caller:
         def note_logits(_: nn.Module, __: Any, result: Any) -> None:
             logits.extend(tensors_in(_logits_in(result)))
 
-        batch = mapped(batch, moved)
+        batch = mapped(batch.batch if isinstance(batch, Whole) else batch, moved)
         with model.register_forward_hook(note_logits), _explained():
             if self._forward is not None:
                 result = self._forward(model, batch)
@@ -104,12 +105,21 @@ class Caller:
             if key in required or not _LABEL.fullmatch(str(key))
             if key in names or (takes_any and isinstance(x, Tensor))
         }
-        shift = getattr(self._model, "prepare_decoder_input_ids_from_labels", None)
-        if shift is not None and "labels" in batch and "decoder_input_ids" not in batch:
+        has_decoder = getattr(getattr(self._model, "config", None), "is_encoder_decoder", False)
+        labels = None if "decoder_input_ids" in batch else batch.get("labels")
+        if has_decoder and isinstance(labels, Tensor) and labels.ndim == 2:
             # Such a model would make its decoder's inputs from the labels itself.
-            kept["decoder_input_ids"] = shift(batch["labels"])
-            kept.setdefault("decoder_attention_mask", (batch["labels"] != -100).long())
+            kept["decoder_input_ids"] = _shifted(self._model, labels)
+            kept.setdefault("decoder_attention_mask", (labels != -100).long())
         return (dict(batch),) if takes_one_mapping(self._model, kept) else kept
+
+
+def _shifted(model: Any, labels: Tensor) -> Tensor:
+    if hasattr(model, "prepare_decoder_input_ids_from_labels"):
+        return model.prepare_decoder_input_ids_from_labels(labels)
+    shifted = labels.clamp(min=0).roll(1, dims=1)
+    shifted[:, 0] = model.config.decoder_start_token_id
+    return shifted
 
 
 @contextlib.contextmanager

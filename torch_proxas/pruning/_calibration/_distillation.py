@@ -132,7 +132,7 @@ class _Student:
                 targets, found = self._targets(piece), self._outputs(piece)
                 sums.append((float(sum(map(_loss_, found, targets))), sum(map(_count, found))))
         losses, counts = zip(*itertools.chain(*team.gathered(sums)), strict=True)
-        return sum(losses) / sum(counts)
+        return max(sum(losses), 0) / sum(counts)
 
     def _targets(self, piece: Any) -> list[Output]:
         """Copies, since outputs may share their memory with each other or with a weight."""

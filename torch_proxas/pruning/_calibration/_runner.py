@@ -77,6 +77,9 @@ class Runner(TorchDispatchMode):
         with contextlib.nullcontext() if observer is None else self:
             return self._call(batch)
 
+    def dense_outputs(self, batch: Any) -> list[Tensor]:
+        return [output.values for output in self.run(batch, 0, None, dense=True)]
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         assert self._observer is not None
         run = functools.partial(func, *args, **(kwargs or {}))
