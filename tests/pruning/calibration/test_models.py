@@ -275,11 +275,8 @@ def test_graphs_and_packed_sequences():
 
 
 def test_a_decoder_gets_its_inputs_from_the_labels():
-    sizes = {
-        f"{side}_{key}": 2
-        for side in ("encoder", "decoder")
-        for key in ("attention_heads", "layers", "ffn_dim")
-    }
+    keys = ("attention_heads", "layers", "ffn_dim")
+    sizes = {f"{side}_{key}": 2 for side in ("encoder", "decoder") for key in keys}
     tokens = dict.fromkeys(("pad_token_id", "decoder_start_token_id"), 1)
     config = hf.WhisperConfig(vocab_size=16, d_model=8, max_source_positions=4, **sizes, **tokens)
     dense, labels = hf.WhisperForConditionalGeneration(config), torch.randint(16, (8, 5))

@@ -24,7 +24,6 @@ _STEP = 0.02
 # Near the dense outputs such a step would overshoot. So, as in Polyak's rule, it shrinks until its
 # effect to first order is at most this multiple of the loss.
 _REACH = 2.0
-_DEBUG = 0
 # The loss takes this many outputs at a time, which stay in the processor's cache.
 _CHUNK = 1 << 18
 
@@ -71,8 +70,6 @@ def distil_(
         if (new := torch.stack([loss, *slopes]).to(sums)).isfinite().all():
             sums.lerp_(torch.stack([new[0], new[1:].sum()]), 0.1)
             trust = float((_REACH * sums[0] / sums[1]).nan_to_num(0).clamp(0, 1))
-            if _DEBUG and step % _DEBUG == 0:
-                print(step, float(loss), float(sums[0] / sums[1]), flush=True)
             for group in groups:
                 group["lr"] = group["peak"] * trust * min((step + 1) / 10, 1, 2 - 2 * step / steps)
             optimizer.step()
