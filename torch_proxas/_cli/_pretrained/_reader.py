@@ -22,6 +22,7 @@ def pieces_of(path: Path) -> Iterator[str]:
     """Lines that are not blank, each with its line end. Only a line's last piece has one."""
     try:
         with opened_text(path, "surrogateescape") as file:
+            lines: Iterator[tuple[int, str]]
             lines = ((n, line) for n, line in _numbered(file) if line.strip())
             if (first := next(lines, None)) is None:
                 raise ValueError("it holds no text")

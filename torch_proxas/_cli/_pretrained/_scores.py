@@ -1,6 +1,5 @@
 """Measure a model on held-out examples, and set the pruned one beside the dense one."""
 
-import math
 import time
 from typing import NamedTuple
 
@@ -59,7 +58,7 @@ def _answer(outputs: list[Output], batch: Batch, is_causal: bool) -> Tensor:
 def comparison(before: Score, after: Score) -> list[str]:
     dense, pruned = (torch.cat(own.answers).double() for own in (before, after))
     if before.is_causal:
-        quality = "perplexity", *(f"{math.exp(min(x.mean(), 700)):.2f}" for x in (dense, pruned))
+        quality = "perplexity", *(f"{x.mean().exp():.2f}" for x in (dense, pruned))
     elif before.answers[0].is_floating_point():
         distance = (pruned - dense).norm() / dense.norm()
         quality = "distance from the dense outputs", "0.0%", f"{distance:.1%}"

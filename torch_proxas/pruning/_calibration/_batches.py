@@ -70,7 +70,7 @@ def split(batch: Any, most: int) -> list[Any]:
 
 def held_apart(batches: list[Any]) -> tuple[list[Any], list[Any]]:
     """The examples to prune from, and one in eight that neither stage will see."""
-    training, held_out, seen = [], [], _HELD_OUT - 2
+    training, held_out, seen = list[Any](), list[Any](), _HELD_OUT - 2
     for batch in batches:
         length = length_of(batch) or 1
         count, seen = (seen % _HELD_OUT + length) // _HELD_OUT, seen + length

@@ -103,7 +103,7 @@ class _Student:
     def backward(self, pieces: list[Any]) -> Tensor:
         """Sets the gradients of the surviving weights, and returns the loss."""
         torch._foreach_zero_(self.gradients())
-        losses = []
+        losses: list[Tensor] = []
         for piece in pieces:
             form = self._forms.get(id(piece), piece)
             targets = self._targets(form)
@@ -111,7 +111,7 @@ class _Student:
                 self._forms[id(piece)] = self._variations.following(piece, targets)
             with torch.enable_grad():
                 found = self._outputs(form)
-            losses.append(sum(map(_loss_, found, targets)))
+            losses += map(_loss_, found, targets)
             pairs = [
                 (x, y) for (x, _), (y, _) in zip(found, targets, strict=True) if x.requires_grad
             ]

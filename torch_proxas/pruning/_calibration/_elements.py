@@ -25,7 +25,8 @@ class Elements:
         self, prox: Sparsity | NM, entries: list[Entry], layout: Layout, facts: dict[Site, Facts]
     ) -> None:
         self._prox, self._quotas = prox, dict[Site, int]()
-        named, pools = {entry.name: entry for entry in entries}, defaultdict(dict)
+        named = {entry.name: entry for entry in entries}
+        pools: dict[str, dict[Site, Entry]] = defaultdict(dict)
         for site in itertools.chain(*layout.stages, layout.unseen):
             if (entry := named.get(site.name)) is not None:
                 pools[site.name if getattr(prox, "per_tensor", False) else ""][site] = entry

@@ -15,7 +15,8 @@ class Team:
             raise TypeError(
                 f"process_group must be a process group, such as dist.group.WORLD, got {group!r}"
             )
-        self._group, self._device = group, device
+        self._group: Any = group
+        self._device = device
         self.rank = 0 if group is None else dist.get_rank(group)
 
     def gathered(self, value: Any) -> list[Any]:

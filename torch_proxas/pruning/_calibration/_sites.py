@@ -108,7 +108,7 @@ def _site_of(view: Tensor, weight: Tensor) -> Site | None:
     for size, step, own in zip(view.shape, view.stride(), (2, 1), strict=True):
         if size > 1 and step != stack.stride(own):
             return None
-    place, offset = [0, 0], view.storage_offset() - weight.storage_offset()
+    place, offset = [0, 0], int(view.storage_offset() - weight.storage_offset())
     for dim in sorted((d for d in (0, 1) if stack.shape[d] > 1), key=stack.stride, reverse=True):
         place[dim], offset = divmod(offset, stack.stride(dim))
     return None if offset else Site(entry.name, place[0], place[1], place[1] + view.shape[1])
@@ -129,7 +129,7 @@ def _convolution(x: Tensor, weight: Tensor, _: Any, *settings: Any) -> Iterator[
         own = x.unflatten(1, (groups, -1))[:, group]
         pickers = torch.eye(taps, dtype=x.dtype, device=x.device).view(taps, 1, *weight.shape[2:])
         pickers = pickers.transpose(0, 1) if entry.layer.transposed else pickers
-        read = torch.convolution(own.flatten(0, 1)[:, None], pickers, None, *window, 1)
+        read = torch.ops.aten.convolution(own.flatten(0, 1)[:, None], pickers, None, *window, 1)
         return (
             read.reshape(*own.shape[:2], taps, -1)
             .permute(0, 3, 2, 1)
