@@ -1,7 +1,7 @@
 """Precision and sharding helpers."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -68,8 +68,26 @@ def on_host(x: Tensor) -> bool:
 def sent(x: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """A tensor, or numbers, on a device, without waiting for the work that is queued there."""
     x = x if isinstance(x, Tensor) else torch.tensor(x, dtype=dtype, device="cpu")
-    # A copy to the host must block, or it could be read before it arrives.
-    return x.to(device, dtype, non_blocking=device.type != "cpu")
+    # Only CUDA, for which meta tensors stand in, takes its own copy of the source at once.
+    return x.to(device, dtype, non_blocking=device.type in ("cuda", "meta"))
+
+
+def has_float64(like: Tensor) -> bool:
+    """Whether this tensor's device has that dtype. Apple's do not."""
+    try:
+        local(like).new_empty(0, dtype=torch.float64)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def factorised(function: Callable[[Tensor], Any], x: Tensor) -> Any:
+    """A function of `torch.linalg`, on the CPU if the device lacks it."""
+    try:
+        return function(x)
+    except NotImplementedError:
+        found = function(x.cpu())
+        return found.to(x.device) if isinstance(found, Tensor) else [y.to(x.device) for y in found]
 
 
 def has_values(x: Tensor) -> bool:

@@ -12,6 +12,7 @@ from ..prox._group import Group
 from ..prox._select._ranking import reserved, zeros_at_target
 from ._coupling._plan import Request, plan
 from ._coupling._targets import Structure, structures_in
+from ._model._access import is_adapted, plain_name
 from ._model._choice import EXCLUDED, VECTOR, Choice, listed, remedy
 from ._model._survey import Entry
 
@@ -98,7 +99,8 @@ def _reasons(
     it gives by name or type, and if the defaults would leave it nothing."""
 
     def is_named(use: Entry) -> bool:
-        names = use.name, use.weight_name, use.layer_name
+        names = [use.name, use.weight_name, use.layer_name]
+        names += [plain_name(name, is_adapted=is_adapted(choice.model)) for name in names]
         return any(
             s in names if isinstance(s, str) else isinstance(use.layer, s) for s in listed(key)
         )

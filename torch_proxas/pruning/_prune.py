@@ -76,7 +76,6 @@ def prune(
     place = visited or _device_of(model)
     call, team = Caller(model, forward, place), Team(process_group, place)
     bar = functools.partial(tqdm, leave=False, disable=None if progress and not team.rank else True)
-    choice = Choice(model, None, include, exclude)
     with torch.inference_mode(False), torch.no_grad(), undone_on_failure() as originals:
         runner_for = functools.partial(Runner, model, call, originals=originals, device=visited)
         with team.failing_together():
@@ -85,7 +84,9 @@ def prune(
                 runner = runner_for([], visits=True)
                 inputs = prepared(batches, examples, call.inputs_of, runner.dense_outputs)
             training, held_out = held_apart(inputs) if steps else (inputs, [])
-            assignment = assign(choice, target, call.as_example(inputs[0]), "prune")
+            example = call.as_example(inputs[0])
+            choice = Choice(model, None, include, exclude, example)
+            assignment = assign(choice, target, example, "prune")
             _check_targets(assignment)
         weights = weights_in(assignment.parts)
         with calibrating(model):

@@ -1,13 +1,16 @@
 """Count the zeros of a model."""
 
+import inspect
 import itertools
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from .._core._tensors import whole
+from ._model._access import folded
 from ._model._survey import weights_of
 
 
@@ -65,15 +68,53 @@ def sparsity_report(model: nn.Module) -> SparsityReport:
         total            4    50.00%
     """
     layers, filters, empty = [], [], []
-    for entry in weights_of(model):
-        zero = whole(entry.value()) == 0
-        outputs = zero.movedim(0 if entry.matrix is None else entry.matrix.output_dim, 0)
+    for name, values, output_dim, is_adapter in _weights(model):
+        zero = values == 0
+        outputs = zero.movedim(output_dim, 0)
         counts = int(zero.sum()), int(outputs.flatten(1).all(dim=1).sum())
-        row = _Layer(entry.weight_name, tuple(zero.shape), zero.numel(), *counts)
+        row = _Layer(name, tuple(zero.shape), zero.numel(), *counts)
         layers.append(row)
         filters.append(len(outputs))
-        if row.zeros == row.size and not entry.is_adapter:
+        if row.zeros == row.size and not is_adapter:
             empty.append(row.name)
     if empty:
         warnings.warn(f"pruning emptied {', '.join(empty)}: the whole layer is zero", stacklevel=2)
     return SparsityReport(tuple(layers), tuple(filters))
+
+
+def _weights(model: nn.Module) -> Iterator[tuple[str, Tensor, int, bool]]:
+    """Each weight's name, its values, its output dimension, and whether it is an adapter's."""
+    unread = []
+    for entry in weights_of(model):
+        values = _dequantized(whole(entry.value()))
+        if values is None or hasattr(entry.param, "quant_state"):
+            unread.append(entry.weight_name)
+        else:
+            output_dim = 0 if entry.matrix is None else entry.matrix.output_dim
+            yield entry.weight_name, values, output_dim, entry.is_adapter
+    layer: Any
+    for name, layer in model.named_modules():
+        # The layers of torch.ao.quantization have methods where others have parameters.
+        if inspect.isfunction(getattr(type(layer), "weight", None)):
+            yield f"{name}.weight".lstrip("."), layer.weight().dequantize(), 0, False
+        elif hasattr(type(layer), "get_weight") and hasattr(layer, "hidden_size"):
+            for key, x in layer.get_weight().items():
+                yield f"{name}.{key}".lstrip("."), x.dequantize(), 0, False
+        elif any(hasattr(layer, packed) for packed in ("qweight", "weight_packed")):
+            unread.append(name)
+    if unread:
+        warnings.warn(
+            f"the report leaves out {', '.join(folded(unread))}, whose quantized form it cannot "
+            "read; take it before you quantize",
+            stacklevel=3,
+        )
+
+
+def _dequantized(x: Tensor) -> Tensor | None:
+    """torchao's weights are tensors of its own classes."""
+    if type(x).__torch_dispatch__ is Tensor.__torch_dispatch__:
+        return x
+    try:
+        return x.dequantize()
+    except (NotImplementedError, RuntimeError, TypeError):
+        return None

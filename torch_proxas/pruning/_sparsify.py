@@ -52,7 +52,8 @@ def sparsify(
         steps: The length of the whole run, in optimizer steps.
         include: Names, glob patterns and module types, in place of the default choice.
         exclude: Names, glob patterns and module types to spare as well.
-        example_inputs: For `Channels`: a tensor, a tuple of arguments or a mapping of keywords.
+        example_inputs: A tensor, a tuple of arguments or a mapping of keywords. `Channels` needs
+            it, and with it the output heads are found by running the model, not guessed.
         importance: `importance(name, weight)` scores each element of a dense weight, and the
             lowest are pruned. A channel or head takes the sum of its weights' scores.
         fused: Compile the work of a step, for the same result up to rounding.
@@ -78,7 +79,7 @@ def sparsify(
     if not hasattr(optimizer, "param_groups"):
         raise TypeError(f"sparsify needs an optimizer second, got {type(optimizer).__name__}")
     steps = integer("steps", steps, 1)
-    choice = Choice(model, set(map(id, params_of(optimizer))), include, exclude)
+    choice = Choice(model, set(map(id, params_of(optimizer))), include, exclude, example_inputs)
     assignment, scheduled = assign(choice, target, example_inputs, "sparsify"), []
     for prox, entries in assignment.parts:
         method = method_for(prox)(unwrapped(optimizer), importance)

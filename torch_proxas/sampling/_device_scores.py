@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core._tensors import is_sharded, on_host
+from .._core._tensors import has_float64, is_sharded, on_host
 
 LATE_REFUSAL = (
     "in the last epoch, update_scores got a score that is negative or not finite, or an index "
@@ -18,8 +18,7 @@ def can_stay_on_device(indices: Any, scores: Any) -> bool:
     """What has the wrong form goes to the host, whose checks name the fault."""
     if not isinstance(scores, Tensor) or not isinstance(indices, Tensor):
         return False
-    # Apple's devices lack float64.
-    if on_host(scores) or is_sharded(scores) or scores.is_mps:
+    if on_host(scores) or is_sharded(scores) or not has_float64(scores):
         return False
     is_integer = not (indices.is_floating_point() or indices.dtype == torch.bool)
     return is_integer and scores.ndim == 1 and indices.shape == scores.shape

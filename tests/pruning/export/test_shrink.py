@@ -176,14 +176,14 @@ def test_a_model_that_takes_one_mapping_still_gets_it():
     assert px.shrink(net, {"x": torch.randn(2, 4)}).body[0].out_features == 6
 
 
-def test_the_model_runs_twice():
+def test_the_model_runs_four_times_however_many_sets_it_has():
     model, calls = NETS["dense"][0](), []
     for name, p in model.named_parameters():
         if name.endswith("conv2.weight"):
             p.data[:, :2] = 0
     model.register_forward_hook(lambda *_: calls.append(1))
     assert px.shrink(model, example_for("images")).features[4].denselayer1.conv1.out_channels == 6
-    assert len(calls) == 2
+    assert len(calls) == 4
 
 
 def test_a_dense_model_comes_back_whole_and_in_silence():

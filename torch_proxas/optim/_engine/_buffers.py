@@ -57,7 +57,7 @@ def copied_buffers(p: Tensor, saved: Mapping[str, Any]) -> dict[str, Tensor]:
         if is_sharded(value) and is_sharded(target):
             target.copy_(value)
         else:
-            write_whole_(target, whole(value).to(target.device))
+            write_whole_(target, whole(value).to(target.dtype).to(target.device))
     return copies[p]
 
 

@@ -12,7 +12,7 @@ from ..._core._checks import Entries, real, share
 from ..._core._marks import INPUT_DIM
 from ..._core._packs import add_all_
 from ..._core._refusals import refuse_flat_shards
-from ..._core._tensors import Step, on_host
+from ..._core._tensors import Step, has_float64, on_host
 from ...prox._base import Penalty, as_penalty
 from ...prox._operand import Operand
 from ...prox._separable import Separable
@@ -195,5 +195,5 @@ def _input_dims(params: list[Tensor]) -> list[int | None] | None:
 
 
 def _sum_dtype(params: list[Tensor]) -> torch.dtype:
-    """A long sum of small steps wants float64, which Apple's devices lack."""
-    return torch.float32 if params[0].is_mps else torch.float64
+    """A long sum of small steps wants float64."""
+    return torch.float64 if has_float64(params[0]) else torch.float32

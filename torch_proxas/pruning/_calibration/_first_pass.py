@@ -17,7 +17,7 @@ from torch.utils._pytree import tree_leaves
 
 from ..._core._tensors import widened
 from .._coupling._rules import name_of
-from .._coupling._trace import memory_of
+from .._model._access import memory_of
 from ._calls import Output
 from ._joins import Trails
 from ._runner import Observer, Runner

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._coupling._rules import name_of
-from .._coupling._trace import memory_of
+from .._model._access import memory_of
 from ._sites import Use, base_of
 
 _NORMS = ("native_batch_norm", "_native_batch_norm_legit_no_training", "cudnn_batch_norm")

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._core._tensors import factorised
 from ._moments import Moments
 
 # The ridge has two parts, as shares of each input's own variance and of their mean. Each grows
@@ -43,7 +44,7 @@ class Problem:
         self.gram = gram.div_(columns).div_(columns[:, None])
         rows, self.metric = _scaled_metric(metric, dense)
         self.scale = rows[:, None] * columns
-        self.spectrum, self.basis = torch.linalg.eigh(self.gram)
+        self.spectrum, self.basis = factorised(torch.linalg.eigh, self.gram)
         # Repairing earlier errors is a regression on noisy targets, so it gets a ridge of its own.
         repair = (pull / columns) @ self.basis / (self.spectrum.clamp_(min=1e-6) + scarcity)
         self.best = dense * self.scale + repair @ self.basis.T * rows[:, None]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from .._model._access import borrowed, plain_operations
+from .._model._access import plain_operations, unchanged
 from .._model._survey import Entry
 from ._calls import Caller, Output
 from ._originals import Originals
@@ -125,7 +125,7 @@ def calibrating(model: nn.Module) -> Iterator[None]:
     """In eval mode, on plain operations, with no cache of keys, and with no trace left behind."""
     with contextlib.ExitStack() as stack:
         gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-        for context in (borrowed(model), torch.random.fork_rng(gpus), plain_operations()):
+        for context in (unchanged(model), torch.random.fork_rng(gpus), plain_operations()):
             stack.enter_context(context)
         for kind in {"cpu", *(p.device.type for p in model.parameters()), *["cuda"] * bool(gpus)}:
             if torch.amp.is_autocast_available(kind):

@@ -68,13 +68,16 @@ def uses_in(operation: Any, args: Any) -> list[Use]:
     name = operation._schema.name.partition("::")[2]
     if name == "convolution":
         return list(_convolution(*args))
-    if name not in _FACTORS:
+    if name == "linear":
+        x, weight, base, is_turned, rest = args[0], args[1].mT, base_of(args[1]), False, []
+    elif name in _FACTORS:
+        a, b, *rest = args[_FACTORS[name] :]
+        is_turned = ENTRY not in vars(base_of(b))
+        x, weight, base = (b.mT, a.mT, base_of(a)) if is_turned else (a, b, base_of(b))
+    else:
         return []
-    a, b, *rest = args[_FACTORS[name] :]
-    is_turned = ENTRY not in vars(base_of(b))
-    if ENTRY not in vars(base := base_of(a if is_turned else b)):
+    if ENTRY not in vars(base):
         return []
-    x, weight = (b.mT, a.mT) if is_turned else (a, b)
     parts: list[tuple[Any, Tensor]]
     if weight.ndim == 2 or weight.stride(0) == 0:
         parts = [(..., weight if weight.ndim == 2 else weight[0])]
@@ -96,7 +99,7 @@ def base_of(x: Tensor) -> Tensor:
 
 
 def _rows(part: Any, is_turned: bool, x: Tensor) -> Tensor:
-    return (x.mT if is_turned else x)[part].flatten(0, -2)
+    return torch.atleast_2d(x.mT if is_turned else x)[part].flatten(0, -2)
 
 
 def _site_of(view: Tensor, weight: Tensor) -> Site | None:

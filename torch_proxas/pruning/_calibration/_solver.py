@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._core._tensors import factorised
 from ._problem import Problem, times_blocks
 
 # Zeroes elements in place, up to a share of the target's zeros.
@@ -23,7 +24,7 @@ def constrained(problem: Problem, project_: Projection) -> Tensor:
     best, right = problem.best, problem.basis
     curvature, left = problem.spectrum[None], None
     if problem.metric is not None:
-        down, left = torch.linalg.eigh(problem.metric)
+        down, left = factorised(torch.linalg.eigh, problem.metric)
         curvature = down.flatten()[:, None] * curvature
     padding = (0, 0, 0, max(len(curvature) - len(best), 0))
     iterations = _ITERATIONS if best.numel() < _LARGE else _ITERATIONS_IF_LARGE

@@ -58,7 +58,7 @@ def plan(
                     "Channels needs example_inputs=, to find which layers share channels"
                 )
             example = Example(whole_model(model, "Channels"), example_inputs)
-            with examined(model):
+            with examined(model, example):
                 sets = find_couplings(model, example).sets
                 found = feasible_cuts(model, example, _cuts(own, sets, spared, fixed))
             seen = sets + seen

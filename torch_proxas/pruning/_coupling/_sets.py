@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._model._access import Example
 from .._model._survey import Entry, survey
+from .._model._trials import training_branches
 from ._trace import Trace
 
 Role = Literal["makes", "reads", "follows"]
@@ -65,7 +66,10 @@ def find_couplings(model: nn.Module, example: Example) -> Couplings:
     trace = Trace(model, matrices)
     outputs = trace.run(example)
     if matrices.keys() - trace.used:
-        _run_training_branches(model, example, trace)
+        # An auxiliary head runs only in training, which may want labels. Layers that stay idle
+        # are dealt with by their width.
+        with contextlib.suppress(Exception), training_branches(model):
+            trace.run(example)
     sets = _sets(trace, matrices)
     idle = _idle_readers(matrices, trace.used)
     made = {entry.width("output") for name, entry in matrices.items() if name in trace.used}
@@ -101,18 +105,6 @@ def _may_read(inputs: int, makers: list[Entry], made: set[int]) -> bool:
         or (entry.param.ndim > 2 and inputs % width == 0)
         for entry in makers
     )
-
-
-def _run_training_branches(model: nn.Module, example: Example, trace: Trace) -> None:
-    """An auxiliary head reads channels only in training mode."""
-    parents = [layer for layer in model.modules() if any(layer.children())]
-    for layer in parents:
-        layer.training = True
-    # Training may want labels. Layers that stay idle are dealt with by their width.
-    with contextlib.suppress(Exception):
-        trace.run(example)
-    for layer in parents:
-        layer.training = False
 
 
 def _sets(trace: Trace, matrices: dict[str, Entry]) -> list[CoupledSet]:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .._model._access import Example, named_tensors, tensors_in
+from .._model._access import Example, memory_of, named_tensors, tensors_in
 from .._model._resize import WIDTH, is_bare_norm
 from .._model._survey import Entry
 from ._ledger import Axes, Ledger, Operand, holding, varying
@@ -50,6 +50,9 @@ class Trace(TorchDispatchMode):
         return evidence
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.ops.aten.linear.default:
+            with self:
+                return _linear_in_parts(*args, **(kwargs or {}))
         names = (argument.name for argument in func._schema.arguments)
         given = {**dict(zip(names, args, strict=False)), **(kwargs or {})}
         call = {name: self._operand(value) for name, value in given.items()}
@@ -119,5 +122,8 @@ class Trace(TorchDispatchMode):
             self.ledger.join([axis, *self.axes.setdefault(name, (self.ledger.fresh(len(axis)),))])
 
 
-def memory_of(x: Tensor) -> int:
-    return x.untyped_storage()._cdata if x.layout == torch.strided else 0
+def _linear_in_parts(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """Most devices split `linear` up like this. Apple's have a kernel for the whole."""
+    rows = x.clone(memory_format=torch.contiguous_format).view(-1, x.shape[-1])
+    result = rows.mm(weight.t()) if bias is None else torch.addmm(bias, rows, weight.t())
+    return result.view(*x.shape[:-1], weight.shape[0])

@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import nn
 
+from .._model._access import plain_names
 from .._model._resize import Shape, original_shapes
+from .._model._survey import is_adapter
 
 _MLP_WIDTH = re.compile(r"intermediate_size|ffn_(hidden_)?(dim|size)|^(d_?ff|n_inner|hidden_dim)$")
 
@@ -20,8 +22,9 @@ def update_configs_(model: Any) -> list[str]:
     """Returns the classes of the resized models for which no config was found."""
     if not hasattr(type(model), "base_model_prefix") or not hasattr(model, "config"):
         return [kind for child in model.children() for kind in update_configs_(child)]
-    shapes, originals = _shapes(model), original_shapes(model)
+    shapes, originals = _shapes(model), _plainly_named(model, original_shapes(model))
     resized = [name for name, shape in shapes.items() if shape != originals[name]]
+    resized = [name for name in resized if not is_adapter(name)]
     if not resized:
         return []
     # A change counts if the model that the config then builds has more of the right shapes.
@@ -44,7 +47,11 @@ def update_configs_(model: Any) -> list[str]:
 
 
 def _shapes(model: nn.Module) -> dict[str, Shape]:
-    return {name: tuple(p.shape) for name, p in model.named_parameters()}
+    return _plainly_named(model, {name: tuple(p.shape) for name, p in model.named_parameters()})
+
+
+def _plainly_named(model: nn.Module, table: dict[str, Any]) -> dict[str, Any]:
+    return {plain: table[name] for name, plain in plain_names(model, table).items()}
 
 
 def _candidates(

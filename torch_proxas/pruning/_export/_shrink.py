@@ -14,7 +14,8 @@ from .._coupling._heads import head_sets
 from .._coupling._products import INPUTS
 from .._coupling._sets import CoupledSet, Member, find_couplings, matrices_of
 from .._coupling._trace import OUTPUTS
-from .._model._access import Example, copied, folded, inside_wrappers, whole_model
+from .._model._access import Example, folded, inside_wrappers, whole_model
+from .._model._copies import checked_copy
 from .._model._survey import Entry, weights_of
 from .._model._trials import examined
 from ._configs import update_configs_
@@ -72,7 +73,7 @@ def silence_filters(model: nn.Module, example_inputs: Any) -> None:
     """
     model = whole_model(model, "silence_filters")
     example = Example(model, example_inputs)
-    with examined(model):
+    with examined(model, example):
         found = find_couplings(model, example)
         sets, zeros = [units for units in found.sets if not units.obstacle], _Zeros(found.links)
         cuts = [_leaving_one(units, zeros.dead(units)) for units in sets]
@@ -93,7 +94,7 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
     Args:
         model: It is not changed.
         example_inputs: A tensor, a tuple of arguments or a mapping of keywords. The model runs
-            once to find which layers share channels, and once more to check the result.
+            on it to find which layers share channels, and to check the copy and the result.
 
     Examples:
         >>> from torch import nn
@@ -103,10 +104,10 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
         Linear(in_features=3, out_features=2, bias=True)
     """
     example = Example(whole_model(model, "shrink"), example_inputs)
-    small = copied(model).eval()
+    small = checked_copy(model, example)
     inner = inside_wrappers(small)
     matrices = matrices_of(inner)
-    with examined(inner):
+    with examined(inner, example):
         sets, constants, expected, links = find_couplings(inner, example)
         constants = {n: _foldable(matrices[n], x) for n, x in constants.items()}
         cuts = _removable([*sets, *head_sets(inner)], constants, _Zeros(links))

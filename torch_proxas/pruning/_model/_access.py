@@ -1,4 +1,4 @@
-"""How to call, unwrap, name and copy a user's model, without leaving a mark on it."""
+"""How to call, unwrap and name a user's model, without leaving a mark on it."""
 
 import contextlib
 import copy
@@ -7,18 +7,21 @@ import itertools
 import re
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
+from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_map_only
 
 from ..._core._refusals import refuse_flat_shards
 from ..._core._tensors import has_values, is_sharded
 
 _FORMS = "a tensor, a tuple of all the arguments of forward, or a mapping of its keywords"
+# The names under which activation checkpointing, torch.compile, FSDP1 and PEFT hold a layer.
+_WRAPPERS = {"_checkpoint_wrapped_module", "_orig_mod", "_fsdp_wrapped_module", "base_layer"}
 
 
 class GivenCall(NamedTuple):
@@ -51,6 +54,17 @@ class Example:
                 error.add_note(f"This came from running the model on example_inputs: {_FORMS}.")
                 raise
 
+    def varied(self) -> "Example":
+        """Inputs of the same form, which the model has not just seen."""
+
+        def other(x: Tensor) -> Tensor:
+            is_tokens = x.ndim == 2 and x.dtype == torch.int64 and x.numel() and x.max() > 1
+            return 0.75 * x if x.is_floating_point() else x.roll(1, 1) if is_tokens else x
+
+        result = copy.copy(self)
+        result._args, result._kwargs = tree_map_only(Tensor, other, (self._args, self._kwargs))
+        return result
+
     def observe(self, model: nn.Module) -> tuple[Any, list[Tensor]]:
         """The result, and the tensors to compare. If the result is only labels, those include
         the last layer's outputs, which show a change that an argmax hides."""
@@ -59,12 +73,12 @@ class Example:
         def note(layer: nn.Module, args: Any, output: Any) -> None:
             last[:] = [output.clone()] if isinstance(output, Tensor) else []
 
-        with contextlib.ExitStack() as hooks:
+        with unchanged(model), contextlib.ExitStack() as hooks:
             for layer in model.modules():
                 if isinstance(layer, nn.Linear) or getattr(layer, "groups", None) == 1:
                     hooks.enter_context(layer.register_forward_hook(note))
             result = self.run(model)
-        outputs = _outputs_of(result)
+        outputs = outputs_of(result)
         return result, outputs if any(x.is_floating_point() for x in outputs) else outputs + last
 
 
@@ -119,15 +133,8 @@ def whole_model(model: Any, caller: str) -> nn.Module:
     return inner
 
 
-def copied(model: nn.Module) -> nn.Module:
-    """A deep copy. deepcopy alone refuses the results that a layer has kept from a forward pass."""
-    kept = (x for layer in model.modules() for x in vars(layer).values() if isinstance(x, Tensor))
-    return copy.deepcopy(model, {id(x): x.detach().clone() for x in kept if not x.is_leaf})
-
-
-@contextlib.contextmanager
-def borrowed(model: nn.Module) -> Iterator[None]:
-    """Afterwards each layer has the attributes, tensors and children that it had before."""
+def restorer(model: nn.Module) -> Callable[[], None]:
+    """A call that gives each layer the attributes, tensors and children that it has now."""
     homes: list[Any] = [
         home
         for layer in model.modules()
@@ -135,12 +142,43 @@ def borrowed(model: nn.Module) -> Iterator[None]:
         for home in (vars(layer), layer._parameters, layer._buffers, layer._modules)
     ]
     contents = [dict(home) for home in homes]
-    try:
-        yield
-    finally:
+
+    def restore() -> None:
         for home, content in zip(homes, contents, strict=True):
             home.clear()
             home.update(content)
+
+    return restore
+
+
+@contextlib.contextmanager
+def borrowed(model: nn.Module) -> Iterator[None]:
+    """Afterwards each layer has the attributes, tensors and children that it had before."""
+    restore = restorer(model)
+    try:
+        yield
+    finally:
+        restore()
+
+
+@contextlib.contextmanager
+def unchanged(model: nn.Module) -> Iterator[None]:
+    """`borrowed`, and buffers and generators get their state back too."""
+    owned = (x for layer in model.modules() for x in vars(layer).values())
+    generators = [(x, x.get_state()) for x in owned if isinstance(x, torch.Generator)]
+    # A trace must not take these copies for the model's own work.
+    with _disable_current_modes():
+        buffers = [(x, x._version, x.clone()) for x in model.buffers() if not x.is_inference()]
+    try:
+        with borrowed(model):
+            yield
+    finally:
+        for generator, state in generators:
+            generator.set_state(state)
+        with _disable_current_modes(), torch.no_grad():
+            for x, version, values in buffers:
+                if x._version != version and x.shape == values.shape:
+                    x.copy_(values)
 
 
 def tensors_in(value: Any, *, skip: Callable[[Any, Any], bool] = lambda *_: False) -> list[Tensor]:
@@ -165,7 +203,7 @@ def _parts(item: Any) -> list[tuple[Any, Any]]:
     return [*getattr(item, "__dict__", {}).items(), *slots]
 
 
-def _outputs_of(result: Any) -> list[Tensor]:
+def outputs_of(result: Any) -> list[Tensor]:
     """Without Transformers' attention maps and cache of keys, which have one entry per head."""
     per_head = ("attentions", "cross_attentions", "past_key_values")
     return tensors_in(result, skip=lambda key, x: key in per_head or hasattr(x, "get_seq_length"))
@@ -174,6 +212,28 @@ def _outputs_of(result: Any) -> list[Tensor]:
 def named_tensors(model: nn.Module, *, every_name: bool = False) -> dict[str, Tensor]:
     options = {"remove_duplicate": not every_name}
     return dict(itertools.chain(model.named_parameters(**options), model.named_buffers(**options)))  # type: ignore[arg-type]
+
+
+def plain_names(model: nn.Module, names: Iterable[str]) -> dict[str, str]:
+    """For each name in a model, what it would be without the wrappers inside the model."""
+    plain = {name: plain_name(name, is_adapted=is_adapted(model)) for name in names}
+    counts = Counter(plain.values())
+    return {name: own if counts[own] == 1 else name for name, own in plain.items()}
+
+
+def plain_name(name: str, *, is_adapted: bool) -> str:
+    parts = [part for part in name.split(".") if part not in _WRAPPERS]
+    return ".".join(parts[2:] if is_adapted and parts[:2] == ["base_model", "model"] else parts)
+
+
+def is_adapted(model: nn.Module) -> bool:
+    """Whether PEFT has wrapped the whole of it."""
+    return hasattr(type(model), "get_base_model")
+
+
+def memory_of(x: Tensor) -> int:
+    """Equal for a tensor and its views."""
+    return x.untyped_storage()._cdata if x.layout == torch.strided else 0
 
 
 def layer_of(model: nn.Module, name: str) -> tuple[Any, str]:

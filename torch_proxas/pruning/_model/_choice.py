@@ -12,6 +12,7 @@ from torch import nn
 from torch.nn.parameter import is_lazy
 
 from ...prox._base import Penalty
+from ._access import is_adapted, plain_name
 from ._roles import heads, outside_blocks, routers
 from ._survey import Entry, misfit, survey
 
@@ -35,15 +36,21 @@ class Choice:
         trained: set[int] | None,
         include: Selectors | None,
         exclude: Selectors,
+        example_inputs: Any = None,
     ) -> None:
+        self._example_inputs = example_inputs
         self.model, self.entries, self._trained = model, survey(model), trained
         if lazy := [entry.name for entry in self.entries if is_lazy(entry.param)]:
             raise ValueError(
                 f"{', '.join(lazy)}: lazy layers have no shape yet; run one forward pass first"
             )
         self._modules = dict(model.named_modules(remove_duplicate=False))
+        # A selector may leave out the wrappers inside the model.
+        self._plain = functools.partial(plain_name, is_adapted=is_adapted(model))
         # For each parameter, its own names and those of all the modules around it.
         self._paths = {e.name: set().union(*map(_paths_to, e.uses)) for e in self.entries}
+        for paths in self._paths.values():
+            paths.update(list(map(self._plain, paths)))
         self._included = None if include is None else self.matching("include", include)
         self.excluded = self.matching("exclude", () if exclude is None else exclude)
 
@@ -105,7 +112,7 @@ class Choice:
         matrices = [
             e for e in self.entries if e.matrix and not e.matrix.is_embedding and not e.is_adapter
         ]
-        found = dict.fromkeys(heads(self.model, matrices), "output head")
+        found = dict.fromkeys(heads(self.model, matrices, self._example_inputs), "output head")
         return found | dict.fromkeys(routers(self.model), "router")
 
     @functools.cached_property

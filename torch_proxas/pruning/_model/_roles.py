@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import nn
 
+from ._last_layers import flow_through
 from ._survey import Entry
 
 _SURELY_HEAD = re.compile(r"(^|[._])(head|classifier)$")
@@ -26,11 +27,24 @@ def routers(model: nn.Module) -> set[nn.Module]:
     return found
 
 
-def heads(model: nn.Module, matrices: list[Entry]) -> set[nn.Module]:
-    """The layers that make the model's outputs, as far as names, widths and order tell."""
+def heads(model: nn.Module, matrices: list[Entry], example_inputs: Any) -> set[nn.Module]:
+    """The layers that make the model's outputs. Only for those that do not run is it a guess."""
     bodies, found = _declared(model)
-    if len({e.layer for e in matrices}) < 2:
+    if len(layers := {e.layer for e in matrices}) < 2:
         return found
+    flow = None if example_inputs is None else flow_through(model, matrices, example_inputs)
+    if flow is None or not flow.last:
+        return _guessed(model, matrices, bodies, found)
+    last = set(filter(_is_plain, flow.last - _repeated(model)))
+    idle = _guessed(model, matrices, bodies, found | last) - flow.ran
+    return found if last == layers else found | last | idle
+
+
+def _guessed(
+    model: nn.Module, matrices: list[Entry], bodies: set[nn.Module], known: set[nn.Module]
+) -> set[nn.Module]:
+    """As far as names, widths and order tell."""
+    found = set(known)
     # Within repeated blocks, a name such as "fc" or "output" means something else.
     hidden = bodies | _repeated(model)
     open_ = [i for i, e in enumerate(matrices) if e.layer not in hidden and _is_plain(e.layer)]

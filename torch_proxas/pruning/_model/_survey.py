@@ -42,7 +42,7 @@ class Entry:
 
     @property
     def is_adapter(self) -> bool:
-        return any(part.startswith(_ADAPTERS) for part in self.name.split("."))
+        return is_adapter(self.name)
 
     @property
     def is_masked(self) -> bool:
@@ -63,6 +63,10 @@ class Entry:
         if self.obstacle and parametrize.is_parametrized(self.layer, self.attribute):
             return getattr(self.layer, self.attribute)
         return self.param.detach()
+
+
+def is_adapter(name: str) -> bool:
+    return any(part.startswith(_ADAPTERS) for part in name.split("."))
 
 
 def survey(model: nn.Module) -> list[Entry]:

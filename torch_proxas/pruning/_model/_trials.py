@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ._access import Example, borrowed, named_tensors, plain_operations
+from ._access import Example, borrowed, named_tensors, plain_operations, unchanged
 from ._resize import swap_
 
 _NARROW = (torch.float16, torch.bfloat16)
@@ -16,17 +16,47 @@ Item = TypeVar("Item")
 
 
 @contextlib.contextmanager
-def examined(model: nn.Module) -> Iterator[None]:
-    """In eval mode, uncompiled, and in at least float32, where rounding cannot hide a fault."""
-    with contextlib.ExitStack() as stack:
-        for context in (borrowed(model), torch.inference_mode(False), torch.no_grad()):
-            stack.enter_context(context)
-        stack.enter_context(plain_operations())
-        stack.enter_context(_WithoutNarrowing())
-        tensors = named_tensors(model.eval()).items()
+def evaluated(model: nn.Module) -> Iterator[None]:
+    """In eval mode, uncompiled, and with no mark left on the model."""
+    with unchanged(model), torch.inference_mode(False), torch.no_grad(), plain_operations():
         # A forward pass may update buffers in place.
-        own = {n: x for n, x in tensors if x.dtype in _NARROW or not isinstance(x, nn.Parameter)}
-        swap_(model, {name: x.to(x.dtype, copy=True) for name, x in own.items()})
+        swap_(model, {name: x.clone() for name, x in model.eval().named_buffers()})
+        yield
+
+
+@contextlib.contextmanager
+def examined(model: nn.Module, example: Example) -> Iterator[None]:
+    """`evaluated`, and if the model allows it in float32, where rounding cannot hide a fault."""
+    with evaluated(model):
+        is_narrow = any(x.dtype in _NARROW for x in named_tensors(model).values())
+        with _widened(model) if not is_narrow or _runs_wide(model, example) else borrowed(model):
+            yield
+
+
+@contextlib.contextmanager
+def training_branches(model: nn.Module) -> Iterator[None]:
+    """Modules with children take their training paths, while dropout and norm layers stay off."""
+    with borrowed(model):
+        for layer in (layer for layer in model.modules() if any(layer.children())):
+            layer.training = True
+        yield
+
+
+def _runs_wide(model: nn.Module, example: Example) -> bool:
+    """Some kernels, such as FlashAttention, take only 16 bits."""
+    try:
+        with _widened(model):
+            example.observe(model)
+    except (RuntimeError, TypeError, ValueError, AssertionError):
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def _widened(model: nn.Module) -> Iterator[None]:
+    with borrowed(model), _WithoutNarrowing():
+        tensors = named_tensors(model).items()
+        swap_(model, {name: x.float() for name, x in tensors if x.dtype in _NARROW})
         yield
 
 
