@@ -1,8 +1,10 @@
 """Support for Hugging Face's `Trainer`. Needs the `huggingface` extra."""
 
+import warnings
 from typing import Any
 
 from ._core._checks import integer, require
+from .optim._engine._method import missing_zeros
 from .optim._hook._handle import prox_groups
 from .optim._tools._ramp import groups_to_ramp, shortfall, warn_of_early_best, warn_of_early_end
 
@@ -27,6 +29,8 @@ class ProxCallback(TrainerCallback):
         ProxCallback(ramp_steps=100)
     """
 
+    _warns_of_missing_zeros = True
+
     def __init__(self, *, ramp_steps: int | None = None) -> None:
         self._ramp_steps = None if ramp_steps is None else integer("ramp_steps", ramp_steps, 1)
         self._last_short_step = -1
@@ -48,7 +52,13 @@ class ProxCallback(TrainerCallback):
             self._last_short_step = state.global_step
 
     def on_train_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
-        if state.is_world_process_zero:
-            warn_of_early_end([parts["optimizer"]])
-            if state.best_model_checkpoint and state.best_global_step <= self._last_short_step:
-                warn_of_early_best(state.best_model_checkpoint)
+        optimizers, best = [parts["optimizer"]], state.best_model_checkpoint
+        missing = missing_zeros(prox_groups(optimizers[0]))
+        if not state.is_world_process_zero:
+            return
+        warn_of_early_end(optimizers)
+        # `best_global_step` may be a step that was never saved, so the folder's name decides.
+        if best and int(best.rstrip("/").rpartition("-")[2]) <= self._last_short_step:
+            warn_of_early_best(best)
+        elif missing and not shortfall(optimizers):
+            warnings.warn(missing, stacklevel=2)

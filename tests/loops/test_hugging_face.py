@@ -104,3 +104,19 @@ def test_trainer_says_when_its_end_or_best_checkpoint_is_within_the_ramp(tmp_pat
     assert said(2, [0], str(tmp_path / "checkpoint-3")) == []
     assert said(2, [0, 1, 0, 0]) == ["best"]
     assert said(2, [0], str(tmp_path / "checkpoint-3")) == ["best"]
+
+
+@pytest.mark.parametrize("callbacks", [(), (ProxCallback(),)])
+@pytest.mark.parametrize(("scores", "warns"), [([0, 2, 3, 0], True), ([0, 1, 1, 2], False)])
+def test_trainer_never_hands_back_too_few_zeros_in_silence(callbacks, scores, warns, tmp_path):
+    """Only every second step is saved, so the third's score does not count."""
+    optimizer, scores = torch.optim.AdamW((model := bert()).parameters()), iter(scores)
+    handle = px.sparsify(model, optimizer, 0.9, steps=5)
+    options = {"eval_strategy": "steps", "eval_steps": 1, "save_steps": 2}
+    options.update(metric_for_best_model="score", load_best_model_at_end=True)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        metrics = {"metrics": lambda _: {"score": next(scores)}}
+        run_trainer(model, optimizer, tmp_path, *callbacks, **metrics, **options)
+    zeros = torch.cat([model.get_parameter(name).flatten() == 0 for name in handle.pruned])
+    assert (zeros.float().mean() < 0.899) == warns
+    assert sum("less sparse than" in str(w.message) for w in caught) == warns

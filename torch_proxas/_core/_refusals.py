@@ -1,13 +1,13 @@
 """Framework set-ups that would corrupt a result, recognised by the call stack or by their marks.
 
-This is the only place that knows frameworks. It raises or warns, and returns nothing, so a
-result cannot depend on it.
+This is the only place that knows frameworks. It raises or warns, now or later, and returns nothing,
+so a result cannot depend on it.
 """
 
 import sys
 import warnings
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -81,6 +81,31 @@ def refuse_flat_shards(params: Iterable[Tensor], what: str) -> None:
                 f"{what} needs whole weights, but FSDP1 (FullyShardedDataParallel) holds flat "
                 "pieces of them; use FSDP2 (torch.distributed.fsdp.fully_shard) or DDP"
             )
+
+
+def warn_when_trainer_ends(complaint: Callable[[], str | None]) -> None:
+    """Hugging Face's Trainer may load an earlier checkpoint after the last step that we see."""
+    trainer = _caller("transformers.trainer", having="callback_handler")
+    if trainer is not None:
+        callbacks = trainer.callback_handler.callbacks
+        if not any(hasattr(type(callback), "_warns_of_missing_zeros") for callback in callbacks):
+            callbacks.append(_TrainerEnd(complaint))
+
+
+class _TrainerEnd:
+    """A callback of Trainer, which ignores all other events."""
+
+    def __init__(self, complaint: Callable[[], str | None]) -> None:
+        self._complaint = complaint
+
+    def __getattr__(self, name: str) -> Callable[..., None]:
+        if not name.startswith("on_"):
+            raise AttributeError(name)
+        return lambda *_, **__: None
+
+    def on_train_end(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
+        if (message := self._complaint()) and state.is_world_process_zero:
+            warnings.warn(message, stacklevel=2)
 
 
 class ReadAheadWatch:

@@ -1,10 +1,13 @@
 """The interface through which the engine decides which weights a step leaves in the model."""
 
+import torch
 from torch import Tensor
 
-from ..._core._packs import add_all_
-from ..._core._tensors import Step
+from ..._core._packs import add_all_, nonzero_counts
+from ..._core._tensors import Step, has_values
+from ...prox._constraints import NM, Sparsity
 from ...prox._operand import Operand
+from ...prox._select._ranking import zeros_at_target
 from ...prox._separable import Separable
 from ._buffers import Stored
 from ._group import ProxGroup
@@ -39,6 +42,15 @@ class Method:
     def observe_gradients(self, group: ProxGroup) -> None:
         """Called once the step has its gradients, and before the weights move."""
 
+    def lacks_zeros(self, group: ProxGroup) -> bool:
+        """Whether the weights have fewer zeros than the target, if that sets a number."""
+        penalty, params = group.penalty, group.trainable
+        if not isinstance(penalty, Sparsity | NM) or not params or not has_values(params[0]):
+            return False
+        size, own = (sum(p.numel() for p in pool) for pool in (group.params, params))
+        zeros = size - int(nonzero_counts(group.params).sum())
+        return zeros < zeros_at_target(penalty, own) * (1 - 1e-3) - len(params)
+
     def project(self, group: ProxGroup, weights: Operand, step: Step | None) -> None:
         """Give the model its new weights after the move. Without a step, no prox is taken."""
         penalty, strength = group.penalty, group.progress.last_strength
@@ -55,3 +67,15 @@ class Method:
 
     def hold_mask(self, group: ProxGroup) -> None:
         """If it `holds_mask`: zero the pruned weights again, after a move that was not a step."""
+
+
+@torch.no_grad()
+def missing_zeros(groups: list[ProxGroup]) -> str | None:
+    """A warning's words, if the model is short of a target. Under FSDP2 it is a collective."""
+    if not (short := [group for group in groups if group.method.lacks_zeros(group)]):
+        return None
+    return (
+        f"the model is less sparse than its target, {short[0]['prox']!r}. Training ended within "
+        "the ramp, or a best checkpoint from within it was loaded; shorten the ramp, or compare "
+        "only checkpoints from after it"
+    )

@@ -1,6 +1,7 @@
 """All the prox hooks of one optimizer, and how they keep up with it."""
 
 import warnings
+from collections.abc import Mapping, MutableMapping
 from typing import Any
 
 from torch.optim import Optimizer
@@ -21,6 +22,13 @@ from ._interception import Commit, intercept, listener_of
 from ._state import HookState, Slot, method_options
 from ._step import HookStep
 from ._step_size import check_group, sgd_in
+
+# The key of the hooks' checkpoints, in an optimizer's that does not have torch's layout.
+_BESIDE = "prox_hook_checkpoints"
+_OTHER_HOOKS = (
+    "the checkpoint's prox hooks cover other parameters than this optimizer's, so their state was "
+    "not loaded. To resume, attach them as the saved run did"
+)
 
 
 def attachment_of(optimizer: Any) -> "Attachment | None":
@@ -101,9 +109,21 @@ class Attachment:
             self.current_groups()
             hooks = [(hook.state_dict(), _slots(hook)) for hook in self.hooks]
             merge_(state_dict, hooks, shapes_of(params_of(self.optimizer)) if hooks else "")
+        elif optimizer is self.optimizer and self.hooks:
+            self.current_groups()
+            if isinstance(state_dict, MutableMapping):
+                state_dict[_BESIDE] = [hook.state_dict() for hook in self.hooks]
+            else:
+                _warn(
+                    "this optimizer's state_dict is no dict, so the checkpoint lacks the pruning "
+                    "state; save and load the state_dict of the prox's handle too"
+                )
 
     def take_from_checkpoint(self, state_dict: Any) -> tuple[Any, Commit]:
         state_dict = regrouped(state_dict, self.optimizer.param_groups)
+        self.step.forget_masters()
+        if isinstance(state_dict, Mapping) and _BESIDE in state_dict:
+            return self._take_from_beside(dict(state_dict))
         if not has_torch_layout(state_dict, self.optimizer.param_groups):
             return state_dict, lambda: None
         self.current_groups()
@@ -123,6 +143,15 @@ class Attachment:
 
         return rest, commit
 
+    def _take_from_beside(self, state_dict: dict[str, Any]) -> tuple[Any, Commit]:
+        self.current_groups()
+        saved = state_dict.pop(_BESIDE)
+        if len(saved) != len(self.hooks):
+            _warn(_OTHER_HOOKS)
+            return state_dict, lambda: None
+        commits = [hook.stage(own) for hook, own in zip(self.hooks, saved, strict=True)]
+        return state_dict, lambda: self.load(commits)
+
     def _groups_from(self, source: int) -> list[Entries]:
         return [
             entries
@@ -135,10 +164,7 @@ class Attachment:
     def _staged(self, added: dict[str, Any]) -> list[Commit]:
         check_shapes(added["shapes"], params_of(self.optimizer))
         if list(map(_layout, added["hooks"])) != [_layout_of(hook) for hook in self.hooks]:
-            _warn(
-                "the checkpoint's prox hooks cover other parameters than this optimizer's, so "
-                "their state was not loaded. To resume, attach them as the saved run did"
-            )
+            _warn(_OTHER_HOOKS)
             return []
         pairs = list(zip(self.hooks, added["hooks"], strict=True))
         commits = [hook.stage(saved) for hook, saved in pairs]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..._core._packs import packs_of
-from ..._core._refusals import refuse_graph_capture, refuse_misused_closure
+from ..._core._refusals import refuse_graph_capture, refuse_misused_closure, warn_when_trainer_ends
 from ..._core._tensors import (
     Step,
     copy_all_,
@@ -22,7 +22,9 @@ from .._engine._base import ProxOptimizer, uncompiled
 from .._engine._closure import UsedGradients
 from .._engine._empty_layers import warn_of_empty_layers
 from .._engine._group import ProxGroup, step_size
+from .._engine._method import missing_zeros
 from .._engine._update import pruned_scales
+from ._masters import Masters, OverwriteWatch
 from ._step_size import adam_step, check_group, effective_step, match_momentum, settings_of
 
 
@@ -45,8 +47,14 @@ class HookStep:
     def __init__(self, optimizer: Optimizer, owner: Owner) -> None:
         self.optimizer, self._owner = optimizer, owner
         self._is_ours = isinstance(optimizer, ProxOptimizer)
-        self._used = UsedGradients()
+        self._used, self._watch = UsedGradients(), OverwriteWatch()
+        self._is_first = True
+        self.forget_masters()
         self._reset()
+
+    def forget_masters(self) -> None:
+        """Loading a checkpoint may replace them."""
+        self._masters = Masters(self.optimizer)
 
     def enter(self) -> None:
         self._depth += 1
@@ -93,6 +101,9 @@ class HookStep:
     def after_update(self) -> None:
         if self._is_ours:
             self._is_skipped = self._own_steps() == self._own_steps_before
+        elif self._groups:
+            self._masters.search(self._params())
+            self._watch.note(self._groups[0].params, is_after=True)
         # The rates are read now, because a wrapper may go on to step its scheduler.
         self._rates = [settings_of(self.optimizer, group).get("lr") for group in self._groups or ()]
         self.leave()
@@ -119,6 +130,9 @@ class HookStep:
         finally:
             self.abandon()
 
+    def _params(self) -> list[Tensor]:
+        return [p for group in self._groups or () for p in group.params]
+
     def _own_steps(self) -> int:
         own = self.optimizer
         return own._prox_groups()[0].progress.steps_taken if isinstance(own, ProxOptimizer) else 0
@@ -139,6 +153,11 @@ class HookStep:
             groups = []
         for group in groups:
             check_group(self.optimizer, group)
+        if groups and not self._is_ours:
+            self._masters.search([p for group in groups for p in group.params])
+        if groups and self._is_first:
+            self._is_first = False
+            warn_when_trainer_ends(lambda: missing_zeros(self._owner.current_groups()))
         for group in groups:
             group.follow_model()
         self._owner.before_any_step()
@@ -187,6 +206,9 @@ class HookStep:
             if (scale := group["pruned_grad_scale"]) != 1:
                 _scale_pruned_gradients_(group.trainable, scale)
         self._open()
+        if self._groups and not self._is_ours:
+            self._masters.follow_model()
+            self._watch.note(self._groups[0].params, is_after=False)
 
     @torch.no_grad()
     def _open(self) -> None:
@@ -228,6 +250,7 @@ class HookStep:
             self._project(group, group.progress.count_step(step, cumulative=group["latent"]), lr)
         for group in groups:
             group.record_weights()
+        self._masters.follow_model()
         if self._has_closure:
             self._used.note(params_of(self.optimizer))
         if self._groups is not None:

@@ -56,9 +56,10 @@ def _check_per_coordinate(optimizer: Optimizer, group: ProxGroup) -> None:
 
 
 def effective_step(optimizer: Optimizer, group: ProxGroup, lr: Step) -> Step:
-    if sgd_in(optimizer) is None:
+    if (sgd := sgd_in(optimizer)) is None:
         return lr
-    settings = settings_of(optimizer, group)
+    # A wrapper with master weights may leave the momentum to the SGD inside it.
+    settings = {**sgd.defaults, **settings_of(optimizer, group)}
     style = {name: settings[name] for name in ("dampening", "nesterov") if name in settings}
     return group.progress.effective_step(lr, float(settings["momentum"]), **style)
 

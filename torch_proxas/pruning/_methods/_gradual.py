@@ -117,9 +117,9 @@ class Gradual(TrainingMethod):
             own_scores(self.importance, name, p + buffer(group.state, p, "latent"))
 
     def _rank_(self, group: ProxGroup) -> None:
-        params, thresholds, dense = _columns(group)
+        _, thresholds, dense = _columns(group)
         if self.importance is None:
-            moments = second_moments(params, self.optimizer.state)
+            moments = second_moments(_named(group), self.optimizer.state)
             _set_thresholds_(group, thresholds, dense, moments, write_scores_)
             return
         pairs = zip(_named(group), dense, strict=True)

@@ -13,7 +13,16 @@ from torch import Tensor
 
 from ..._core._checks import Entries
 from ..._core._late import LateReader
-from ..._core._tensors import Step, has_values, on_host, whole, widened, working_dtype, write_whole_
+from ..._core._tensors import (
+    Step,
+    has_float64,
+    has_values,
+    on_host,
+    whole,
+    widened,
+    working_dtype,
+    write_whole_,
+)
 from ...optim._engine._buffers import GRAM, Stored
 from ...optim._engine._group import ProxGroup
 from ...prox._base import Prox
@@ -72,6 +81,9 @@ class Units(TrainingMethod):
         for p, slices in _readers(group):
             if p.grad is not None:
                 rows, gram = _rows(widened(whole(p.grad)), slices.dim), _gram(group, slices)
+                # A fused optimizer takes the loss scale out only within its own step.
+                if (scale := getattr(self.optimizer, "grad_scale", None)) is not None:
+                    rows = rows / scale.to(rows.device)
                 with torch.autocast(p.device.type, enabled=False):
                     new = rows.T @ rows if gram.ndim == 2 else rows.square().sum(dim=0)
                 # A step that overflowed is skipped by its scaler, and must not count here.
@@ -96,6 +108,9 @@ class Units(TrainingMethod):
                     stacklevel=2,
                 )
         self._gradients = {}
+
+    def lacks_zeros(self, group: ProxGroup) -> bool:
+        return _may_owe(group, group["prox"].gone(group.params).cpu())
 
     def hold_mask(self, group: ProxGroup) -> None:
         group["prox"].zero_([p if p.requires_grad else None for p in group.params], self._gone)
@@ -171,7 +186,7 @@ def _readers(group: ProxGroup) -> list[tuple[Tensor, Slices]]:
 def _live_part(group: ProxGroup, slices: Slices, gone: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The weight and Gram matrix of the remaining inputs, in float64, and their mask."""
     p = group.params[slices.position]
-    live, device = ~_flags(gone, slices), "cpu" if p.is_mps else p.device
+    live, device = ~_flags(gone, slices), p.device if has_float64(p) else "cpu"
     gram = _gram(group, slices).to(device)[live].double()
     weight = _rows(whole(p).detach(), slices.dim).to(device)[:, live].double()
     return weight, gram[:, live] if gram.ndim == 2 else gram, live

@@ -1,5 +1,6 @@
 """Score weights by their size in the optimizer's own metric."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,31 +9,57 @@ from torch import Tensor
 
 from ..._core._packs import Pack, packs_of, vectors_for
 from ..._core._shards import row_shards
-from ..._core._tensors import copy_all_, is_sharded, local, summed_over_shards
+from ..._core._tensors import copy_all_, local, summed_over_shards, whole, widened, write_whole_
 from ...optim._engine._buffers import State, without_ours
 
-_SECOND_MOMENTS = ("exp_avg_sq", "square_avg")
+# torch's names for the mean squared gradient, and that of bitsandbytes.
+_SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "state2")
+# The names of Adafactor's two factors in torch, Transformers and timm.
+_FACTORS = (
+    ("row_var", "col_var"),
+    ("exp_avg_sq_row", "exp_avg_sq_col"),
+    ("exp_avg_sq_r", "exp_avg_sq_c"),
+)
+_EXPERT = re.compile("expert|moe", re.IGNORECASE)
 _LEAST_SCALE = 1e-12
 
 
-def second_moments(params: list[Tensor], state: State) -> list[Tensor | None]:
+def second_moments(named: list[tuple[str, Tensor]], state: State) -> list[Tensor | None]:
     """The optimizer's mean squared gradients, or None for a weight that has had no gradient.
 
-    All are None unless each of the others has one for every element, unquantized.
+    All are None unless each of the others has them unquantized. An expert gets None too: its
+    gradients tell how often this data reaches it, and other data will need the idle ones.
     """
-    owns = [without_ours(state.get(p) or {}) for p in params]
-    moments = [_second_moment(own, p) for own, p in zip(owns, params, strict=True)]
+    owns = [{} if _EXPERT.search(name) else without_ours(state.get(p) or {}) for name, p in named]
+    moments = [_second_moment(own, p) for own, (_, p) in zip(owns, named, strict=True)]
     if any(own and moment is None for own, moment in zip(owns, moments, strict=True)):
-        return [None] * len(params)
+        return [None] * len(named)
     return moments
 
 
 def _second_moment(own: Any, p: Tensor) -> Tensor | None:
     for name in _SECOND_MOMENTS:
-        found: Any = own.get(name)
-        if (type(found) is Tensor or is_sharded(found)) and found.shape == p.shape:
+        if _is_readable(found := own.get(name)) and found.shape == p.shape:
             return found
+    for names in _FACTORS:
+        if all(_is_readable(own.get(name)) for name in names):
+            return _product(p, *(widened(whole(own[name])) for name in names))
     return None
+
+
+def _is_readable(x: Any) -> bool:
+    return type(local(x)) is Tensor and x.is_floating_point()
+
+
+def _product(p: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Each factor is the mean over one dimension."""
+    if rows.ndim < p.ndim:
+        rows, columns = rows.unsqueeze(-1), columns.unsqueeze(-2)
+    dims = [dim for dim in range(p.ndim) if rows.shape[dim] > columns.shape[dim]]
+    mean = rows.mean(dim=dims, keepdim=True) if dims else rows
+    result = torch.empty_like(p, dtype=rows.dtype)
+    write_whole_(result, rows / mean.clamp(min=torch.finfo(rows.dtype).tiny) * columns)
+    return result
 
 
 def write_scores_(
