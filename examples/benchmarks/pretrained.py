@@ -63,16 +63,18 @@ def compare(runner: Runner, base: Run) -> tuple[Table, float]:
     rows = {method: runs[3 * i : 3 * i + 3] for i, method in enumerate(METHODS)}
     rows["dense control"] = runs[-1:]
     if name == "Llama":
-        first = [{**base, "method": "prune_first", "target": target} for target in grids]
-        rows["prune, then freeze_mask"] = tuned(runner, first, [*grids.values()])
+        first = {**base, "method": "prune_first", "target": "2:4"}
+        rows["prune, then freeze_mask"] = tuned(runner, [first], [grids["2:4"]])
         rows.update({f"{m}, distilled": [{**rows[m][0], "distil": True}] for m in METHODS})
     results = iter(runner.seeded([run for row in rows.values() for run in row]))
     table = {method: [next(results) for _ in row] for method, row in rows.items()}
     lines = []
     for method, row in rows.items():
-        cells = [spread(found, "measure", DIGITS[name]) for found in table[method]]
+        pairs = zip(row, table[method], strict=True)
+        cells = {run.get("target", next(iter(grids))): found for run, found in pairs}
         rates = ", ".join(f"{run['lr']:g}" for run in row if "lr" in run)
-        lines.append([method, *cells, *[""] * (3 - len(cells)), rates])
+        shown = [spread(cells[t], "measure", DIGITS[name]) if t in cells else "" for t in grids]
+        lines.append([method, *shown, rates])
         for run, found in zip(row, table[method], strict=True):
             goal = 0.5 if run.get("target") == "2:4" else run.get("target", 0)
             if (gap := max(abs(result["sparsity"] - goal) for result in found)) > 1e-3:
