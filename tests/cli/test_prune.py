@@ -102,7 +102,7 @@ def test_a_shrunk_model_loads_as_printed(kind, file, prune, tmp_path):
         "\r\n".join(LINES).encode("utf-8-sig"),
         "\n \n".join(LINES).encode("utf-16"),
         " \r".join(LINES).replace("é", "e\u0301").encode(),
-        gzip.compress("\n".join(RECORDS).encode()),
+        gzip.compress("\n".join(RECORDS).encode(), mtime=0),
         ("\n" + "\r\n\r\n".join(RECORDS).replace("text", "Text")).encode("utf-16-le"),
         "\n".join([*RECORDS, '{"text": null}', '{"text": ""}']).encode(),
     ],
@@ -122,7 +122,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(content, tmp_path):
         (b'[{"text": "a"}]', "one JSON document"),
         ("plain\ncafé\n".encode("cp1252"), "line 2 is not text in UTF-8"),
         (b"PAR1\x15\x04\x15\0\0", "not text"),
-        (gzip.compress(b"some text" * 99)[:-9], "truncated"),
+        (gzip.compress(b"some text" * 99, mtime=0)[:-9], "truncated"),
     ],
 )
 def test_a_file_that_cannot_be_read_says_why(content, message, tmp_path):
