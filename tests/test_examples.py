@@ -27,6 +27,7 @@ def test_pruning(script, expected, tmp_path):
     assert re.search(expected, out) and number_after("accuracy", out) > 50
 
 
+@pytest.mark.slow
 def test_shrink_resnet(tmp_path):
     out = python(EXAMPLES / "shrink_resnet.py", "--quick", cwd=tmp_path).stdout
     before, after = (int(n.replace(",", "")) for n in re.findall(r"([\d,]+) parameters", out))
@@ -34,6 +35,7 @@ def test_shrink_resnet(tmp_path):
 
 
 @pytest.mark.parametrize("options", [[], pytest.param(["--distil"], marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_prune_with_trainer(options, tmp_path):
     out = python(EXAMPLES / "prune_with_trainer.py", "--quick", *options, cwd=tmp_path).stdout
     assert "lm_head.weight: output head" in out and re.search(
@@ -43,6 +45,7 @@ def test_prune_with_trainer(options, tmp_path):
     assert (number_after("perplexity", out) > 7.5) == bool(options)
 
 
+@pytest.mark.slow
 def test_resume(tmp_path):
     whole = python(EXAMPLES / "resume.py", cwd=tmp_path).stdout
     assert "saved" in python(EXAMPLES / "resume.py", "--stop-at", 45, cwd=tmp_path).stdout
@@ -50,10 +53,12 @@ def test_resume(tmp_path):
 
 
 @pytest.mark.parametrize("script", ["with_lightning.py", "with_accelerate.py"])
+@pytest.mark.slow
 def test_frameworks(script, tmp_path):
     assert KEPT in python(EXAMPLES / script, cwd=tmp_path).stdout
 
 
+@pytest.mark.slow
 def test_torchrun(tmp_path):
     # A thread of the process group that outlives the script aborts the exit now and then.
     (tmp_path / "launch.py").write_text(

@@ -148,7 +148,7 @@ def test_keywords_that_do_not_fit_are_refused(tmp_path, options, message):
 
 
 def test_line_numbers_and_widths_carry_across_chunks(tmp_path, monkeypatch):
-    monkeypatch.setattr("torch_proxas.experiments._text._CHUNK", 4)
+    monkeypatch.setattr("torch_proxas._core._text._CHUNK", 4)
     assert read(tmp_path, CLEAN)[0].tolist() == FEATURES
     with pytest.raises(ValueError, match="line 5"):
         read(tmp_path, CLEAN + "x\n")

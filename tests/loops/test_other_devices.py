@@ -30,6 +30,7 @@ def linear_as_one_kernel():
     list(map(assert_models_close, found, expected))
 
 
+@pytest.mark.slow
 def test_a_device_with_its_own_linear():
     """In a process of its own, since a new kernel outlives its library in torch's caches."""
     python("-c", f"import {__name__} as m; m.linear_as_one_kernel()")

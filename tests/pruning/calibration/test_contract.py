@@ -111,6 +111,7 @@ def test_a_second_stage_that_does_harm_is_dropped(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["Llama", "T5", "ResNet", "LSTM"])
+@pytest.mark.slow
 def test_visiting_a_device_gives_the_same_weights(name):
     model, batch = from_zoo(name, 8)
     found = [state(pruned(model, [batch] * 2, 0.5, steps=2, device=d)) for d in (None, "cpu")]
@@ -167,5 +168,6 @@ def test_the_report_prints_each_layer():
     assert f"2.weight  {share_of_zeros(model, ['2.weight']):>8.2%}" in repr(report)
 
 
+@pytest.mark.slow
 def test_two_ranks():
     torchrun(2, "-m", "tests.pruning.calibration.ranks")

@@ -46,6 +46,7 @@ def test_a_share(name):
 
 
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.slow
 def test_a_pattern_and_the_second_stage(name):
     model, batch = from_zoo(name, 4)
     report = px.prune(model, [batch] * 2, px.NM(2, 4), steps=2)
@@ -58,6 +59,7 @@ def test_a_pattern_and_the_second_stage(name):
 
 
 @pytest.mark.parametrize("name", [name for name in ZOO if name != "LSTM"])
+@pytest.mark.slow
 def test_shrink_removes_the_zeroed_channels(name):
     model, batch = from_zoo(name, 8)
     px.prune(model, [batch], px.Channels(0.5), steps=2)

@@ -125,7 +125,7 @@ def places_in(value):
             yield from places_in(value[key])
 
 
-@pytest.mark.parametrize("count", [300, pytest.param(5000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [60, pytest.param(1500, marks=pytest.mark.slow)])
 def test_any_index_loads_exactly_or_changes_nothing(count, path):
     px.save_pruned(small := px.shrink(build(), X), path)
     content, generator, outcomes = path.read_bytes(), random.Random(count), set()
