@@ -77,6 +77,7 @@ class Index:
         problems += [
             f"{name} has other groups there" for name in self.groups if not self._regroups(name)
         ]
+        problems += filter(None, map(self._uneven, self._layers))
         for name, kind in self._kinds.items():
             if (own := kind_of(self._layers.get(name))) not in (None, kind):
                 problems.append(f"{name} is a {kind} there, and a {own} here")
@@ -132,6 +133,17 @@ class Index:
             ):
                 return [f"{name} is {record.dtype} there, and {x.dtype} here"]
         return []
+
+    def _uneven(self, path: str) -> str | None:
+        """In torch's own layers, each vector has an entry for each of the weight's outputs."""
+        layer, prefix = self._layers[path], f"{path}." if path else ""
+        names = [prefix + own for own in ("weight", "bias", "running_mean", "running_var")]
+        records = [self._named[name] for name in names if name in self._named]
+        if kind_of(layer) in (None, "transposed convolution"):
+            return None
+        if len({record.shape[:1] for record in records if record.streams is not None}) > 1:
+            return f"the tensors of {path or 'the model'} differ in width there"
+        return None
 
     def _regroups(self, name: str) -> bool:
         """The number of groups changes only where each group reads a single channel."""
