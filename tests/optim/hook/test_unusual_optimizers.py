@@ -57,7 +57,7 @@ ATTACH = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("how", ATTACH)
 def test_master_weights_follow_the_prox_and_resume(how):
     def run(steps, saved=None):

@@ -89,7 +89,7 @@ def masked(layer):
     return nn.Sequential(prune.l1_unstructured(layer, "weight", 0.8))
 
 
-@pytest.mark.parametrize("how", ["eager", "trace", "export"])
+@pytest.mark.parametrize("how", ["eager", "export", *["trace"] * hasattr(torch.jit, "trace")])
 @pytest.mark.parametrize("shape", [(8,), (2, 5, 5)])
 def test_a_sparse_layer_takes_any_batch_and_no_other_width(shape, how):
     model = masked(nn.Linear(8, 4) if len(shape) == 1 else nn.Conv2d(2, 4, 3))
