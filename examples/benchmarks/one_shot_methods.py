@@ -51,13 +51,15 @@ def magnitude_(model: nn.Module, batches: list[Any], target: Target, names: list
         weight.copy_(prox.prox(weight, 0))
 
 
-def sparsegpt_(model: nn.Module, batches: list[Any], target: Target, names: list[str]) -> None:
+def sparsegpt_(
+    model: nn.Module, batches: list[Any], target: Target, names: list[str], singly: bool = False
+) -> None:
     peer = _solver("sparsegpt/sgpt_sparsify.py")
 
     def solve(layer: nn.Module, hessian: Tensor) -> Tensor:
         return peer["sparsify_weight"](layer, {layer: hessian}, *_goal(target), 128, 0.01, False)[1]
 
-    _block_by_block_(model, batches, names, 2, peer["accumulate_hessian"], solve)
+    _block_by_block_(model, batches, names, 2, peer["accumulate_hessian"], solve, singly)
 
 
 def wanda_(model: nn.Module, batches: list[Any], target: Target, names: list[str]) -> None:
@@ -88,8 +90,10 @@ def _block_by_block_(
     dimensions: int,
     accumulate: Callable[..., tuple[Tensor, int]],
     solve: Callable[[nn.Module, Tensor], Tensor],
+    singly: bool = False,
 ) -> None:
-    """Each block runs once to gather statistics, and once more, pruned, to feed the next."""
+    """Each block runs once to gather statistics, and once more, pruned, to feed the next. With
+    `singly` it runs for each of its layers, which then sees the earlier ones pruned."""
     layers = [model.get_submodule(name.removesuffix(".weight")) for name in names]
     lists = (m for m in model.eval().modules() if isinstance(m, nn.ModuleList | nn.Sequential))
     blocks = [block for blocks in lists for block in blocks if set(block.modules()) & set(layers)]
@@ -101,15 +105,20 @@ def _block_by_block_(
         width = len(layer.weight) if is_turned else layer.weight[0].numel()
         so_far = sums.get(layer) or (torch.zeros([width] * dimensions), 0)
         sums[layer] = accumulate(inputs[0], layer, *so_far)
+        if singly:
+            raise StopIteration
 
     for block in blocks:
-        with contextlib.ExitStack() as hooks:
-            for layer in set(block.modules()) & set(layers):
-                hooks.enter_context(layer.register_forward_pre_hook(gather))
-            for args, kwargs in calls:
-                block(*args, **kwargs)
-        for layer in list(sums):
-            layer.weight.copy_(solve(layer, sums.pop(layer)[0]))
+        own = [layer for layer in block.modules() if layer in layers]
+        for group in [[layer] for layer in own] if singly else [own]:
+            with contextlib.ExitStack() as hooks:
+                for layer in group:
+                    hooks.enter_context(layer.register_forward_pre_hook(gather))
+                for args, kwargs in calls:
+                    with contextlib.suppress(StopIteration):
+                        block(*args, **kwargs)
+            for layer in list(sums):
+                layer.weight.copy_(solve(layer, sums.pop(layer)[0]))
         for args, kwargs in calls if block is not blocks[-1] else ():
             result = block(*args, **kwargs)
             args[0] = result if isinstance(result, Tensor) else result[0]
@@ -131,6 +140,7 @@ METHODS: dict[str, Callable[..., None]] = {
     "magnitude": magnitude_,
     "Wanda": wanda_,
     "SparseGPT": sparsegpt_,
+    "SparseGPT, layer by layer": functools.partial(sparsegpt_, singly=True),
     "`prune` without G": without_metric_,
     "`prune` without the dense targets": without_dense_targets_,
     "`prune`": ours_,
