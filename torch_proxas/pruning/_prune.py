@@ -13,7 +13,8 @@ from ..prox._constraints import NM, Sparsity
 from ._assignment import Assignment, Target, assign
 from ._calibration._batches import held_apart, size_of
 from ._calibration._calls import Caller, Forward
-from ._calibration._distillation import distil_
+from ._calibration._continuations import continuations, mixed
+from ._calibration._distillation import distil_, examples_per_step
 from ._calibration._examples import prepared
 from ._calibration._originals import undone_on_failure
 from ._calibration._placement import usable_device
@@ -55,7 +56,8 @@ def prune(
         forward: `forward(model, batch)` replaces the call, and returns the outputs to preserve.
         examples: How many of the first examples to use.
         steps: The length of a second stage, which trains the surviving weights to give the dense
-            model's outputs. Its result is kept only if it is better on held-out examples.
+            model's outputs. Its result is kept only if it is better on held-out examples. A
+            language model first writes more examples for it, by continuing the given ones.
         device: Where to compute. The model's blocks visit it in turn.
         process_group: Its ranks each bring their own batches, and end with equal weights.
         progress: Whether to draw a bar on a terminal.
@@ -88,19 +90,30 @@ def prune(
             choice = Choice(model, None, include, exclude, example)
             assignment = assign(choice, target, example, "prune")
             _check_targets(assignment)
+            written = []
+            if steps:
+                with calibrating(model):
+                    count = steps * examples_per_step(training)
+                    written = continuations(
+                        runner_for([], visits=False), training, count, team.rank, bar
+                    )
         weights = weights_in(assignment.parts)
         with calibrating(model):
             method = Calibrated(runner_for(weights, visits=True), assignment.parts, choice, team)
-            method.prune_(training, bar)
+            method.prune_(mixed(training, written), bar)
         outcome = None
         if steps:
             params = [entry.param for entry in weights] + list(method.biases.values())
             with calibrating(model), bar(total=steps, desc="second stage") as counter:
                 runner = runner_for([], visits=False)
-                outcome = distil_(runner, params, training, held_out, steps, team, counter.update)
-        count = sum(team.gathered(sum(map(size_of, inputs))))
+                outcome = distil_(
+                    runner, params, training + written, held_out, steps, team, counter.update
+                )
+        counts = [sum(team.gathered(sum(map(size_of, own)))) for own in (inputs, written)]
         torch.clear_autocast_cache()
-        return PruneReport.of(choice.entries, assignment, method.fits, count, outcome)
+        return PruneReport.of(
+            choice.entries, assignment, method.fits, counts[0], counts[1], outcome
+        )
 
 
 def _leave_inference_mode_(model: nn.Module) -> None:

@@ -35,6 +35,7 @@ class PruneReport:
         assignment: Assignment,
         fits: dict[str, Fit],
         examples: int,
+        written: int,
         outcome: Outcome | None,
     ) -> Self:
         rows = []
@@ -51,7 +52,8 @@ class PruneReport:
             rows.append(_Row(entry.name, size, zeros, error, "; ".join(filter(None, remarks))))
         zeros, size = sum(row.zeros for row in rows), sum(row.size for row in rows)
         count = f"{zeros:,} of {size:,} weights are zero ({zeros / size:.2%})"
-        summary = [f"{count}, from {examples:,} examples"]
+        more = f" and {written:,} that the model wrote" * bool(written)
+        summary = [f"{count}, from {examples:,} examples{more}"]
         if outcome is not None:
             verdict = "kept" if outcome.is_kept else "dropped"
             summary.append(

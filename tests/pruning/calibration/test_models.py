@@ -1,6 +1,7 @@
 """`prune` on real architectures, and on the layers that trip other one-shot pruners."""
 
 import copy
+import math
 import warnings
 
 import pytest
@@ -9,6 +10,7 @@ import transformers as hf
 from torch import nn
 
 import torch_proxas as px
+from tests.pruning.architectures import ARCHITECTURES
 from tests.pruning.calibration.cases import (
     by_magnitude,
     correlated,
@@ -21,6 +23,8 @@ from tests.pruning.calibration.cases import (
 )
 from tests.pruning.zoo import SIZES, ZOO
 from tests.support import assert_models_close, same
+from torch_proxas.pruning import _prune
+from torch_proxas.pruning._calibration import _first_pass
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:LSTM with projections")
 
@@ -292,3 +296,37 @@ def test_a_model_that_was_made_in_inference_mode():
     with torch.inference_mode():
         px.prune(model := mlp(), [correlated()], 0.5)
     assert same(model.state_dict(), pruned(mlp(), [correlated()], 0.5).state_dict())
+
+
+def test_a_language_model_writes_more_examples_from_its_own_distribution(monkeypatch):
+    torch.manual_seed(0)
+    model, seen = ARCHITECTURES["Llama"][0]().eval(), []
+    # Saved settings that prefer the likeliest token must not count.
+    model.generation_config.update(do_sample=True, top_k=1)
+    model.lm_head.weight.data.mul_(10)
+    x = torch.randint(3, 50, (8, 16)).index_fill(1, torch.tensor(0), 1)
+    dense = copy.deepcopy(model)
+    monkeypatch.setattr(_prune, "distil_", lambda *given: seen.extend(given[2]))
+    assert "8 examples and 640 that the model wrote" in str(px.prune(model, [x], 0.5, steps=20))
+    written = torch.cat([batch["input_ids"] for batch in seen if isinstance(batch, dict)])
+    assert written.shape == (640, 16) and (written[:, 0] == 1).all()
+    logs = dense(written).logits[:, 1:-1].log_softmax(-1).detach()
+    surprise, entropy = (
+        -logs.gather(2, written[:, 2:, None]).mean(),
+        -(logs.exp() * logs).sum(-1).mean(),
+    )
+    assert surprise == pytest.approx(entropy, abs=0.05) and entropy < math.log(50) - 0.3
+
+
+def test_a_language_model_needs_gradients_only_for_its_first_examples(monkeypatch):
+    torch.manual_seed(0)
+    model, x = ARCHITECTURES["Llama"][0]().eval(), torch.randint(3, 50, (40, 32))
+    reports, runs = [], []
+    for enough in 512, math.inf:
+        monkeypatch.setattr(_first_pass, "_ENOUGH_POSITIONS", enough)
+        own, calls = copy.deepcopy(model), []
+        own.lm_head.register_forward_hook(lambda *_, calls=calls: calls.append(0))
+        px.prune(own, x.split(8), 0.5)
+        runs.append(len(calls))
+        reports.append(float((own(x).logits - model(x).logits).detach().norm()))
+    assert runs[0] == runs[1] - 3 and reports[0] == pytest.approx(reports[1], rel=0.1)

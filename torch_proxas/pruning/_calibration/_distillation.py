@@ -141,11 +141,14 @@ class _Student:
         return self._runner.run(piece, 0, None, dense=False, instead=instead)
 
 
+def examples_per_step(batches: list[Any]) -> int:
+    tokens = sum(tokens_of(batch) * size_of(batch) for batch in batches)
+    return max(min(round(_TOKENS * sum(map(size_of, batches)) / tokens), _EXAMPLES), 1)
+
+
 def _shuffled(batches: list[Any]) -> Iterator[list[Any]]:
     """For each step, a few pieces of batches."""
-    count = sum(map(size_of, batches))
-    tokens = sum(tokens_of(batch) * size_of(batch) for batch in batches) / count
-    examples = max(min(round(_TOKENS / tokens), _EXAMPLES), 1)
+    count, examples = sum(map(size_of, batches)), examples_per_step(batches)
     pieces = [piece for batch in batches for piece in split(batch, math.ceil(examples / 4))]
     per_step = min(math.ceil(examples * len(pieces) / count), len(pieces))
     generator = np.random.default_rng(0)

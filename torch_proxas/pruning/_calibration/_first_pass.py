@@ -3,6 +3,7 @@
 It also notes how long each part's results are needed, so that later runs can skip finished parts.
 """
 
+import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Callable
@@ -18,13 +19,14 @@ from torch.utils._pytree import tree_leaves
 from ..._core._tensors import widened
 from .._coupling._rules import name_of
 from .._model._access import memory_of
+from ._batches import size_of, tokens_of
 from ._calls import Output
 from ._joins import Trails
-from ._runner import Observer, Runner
+from ._runner import Finished, Observer, Runner
 from ._sites import Site, Use
 
-# G is kept in diagonal blocks of at most this size.
-_BLOCK = 256
+# G is kept in diagonal blocks of at most this size, which so many positions estimate well.
+_BLOCK, _ENOUGH_POSITIONS = 256, 4096
 # Logits are turned into directions this many at a time, which stay in the processor's cache.
 _CHUNK = 1 << 18
 _READS_VALUES = ("_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2")
@@ -75,12 +77,34 @@ class Record:
     needed_until: dict[Result, float] = field(default_factory=dict)
 
 
-def first_pass(runner: Runner, batch: Any, seed: int, facts: dict[Site, Facts]) -> Record:
-    """Adds to `facts`."""
-    trace = _Trace(facts)
-    with torch.enable_grad(), runner.placement.saving_weights_by_reference():
-        outputs = runner.run(batch, seed, trace, dense=True)
-        trace.note_edges()
+class FirstPass:
+    def __init__(self, runner: Runner) -> None:
+        self._runner, self.facts = runner, dict[Site, Facts]()
+        # The parts that run only after the last site, once G needs no more examples.
+        self._tail: set[str] | None = None
+        self._may_shorten = runner.knows_inputs
+
+    def over(self, batch: Any, seed: int) -> Record:
+        """Adds to `facts`."""
+        trace = _Trace(self.facts, self._tail)
+        if self._tail is not None:
+            with contextlib.suppress(Finished):
+                self._runner.run(batch, seed, trace, dense=True)
+            return trace.record
+        with torch.enable_grad(), self._runner.placement.saving_weights_by_reference():
+            outputs = self._runner.run(batch, seed, trace, dense=True)
+            trace.note_edges()
+        _backward(outputs, trace, self.facts, seed)
+        # Gradients also show which rows matter. Where each token has logits, all do.
+        shape = size_of(batch), tokens_of(batch)
+        self._may_shorten &= all(kind and x.shape[:-1] == shape for x, kind in outputs)
+        counts = [own.powers[0, 0] for own in self.facts.values() if own.powers is not None]
+        if self._may_shorten and min(counts, default=0) >= _ENOUGH_POSITIONS:
+            self._tail = trace.last_parts()
+        return trace.record
+
+
+def _backward(outputs: list[Output], trace: "_Trace", facts: dict[Site, Facts], seed: int) -> None:
     # A logit of minus infinity only rules a class out.
     if not all((x.amax(-1) if is_logits else x).isfinite().all() for x, is_logits in outputs):
         raise ValueError(
@@ -98,7 +122,6 @@ def first_pass(runner: Runner, batch: Any, seed: int, facts: dict[Site, Facts]) 
                 matters = _add_gradients_(facts[site], widened(rows(gradient)))
                 sightings = trace.record.sightings[site]
                 sightings[number] = sightings[number]._replace(matters=matters)
-    return trace.record
 
 
 def checksum_of(rows: Tensor) -> float:
@@ -136,8 +159,10 @@ def _add_gradients_(facts: Facts, gradients: Tensor) -> bytes | None:
 
 
 class _Trace(Observer):
-    def __init__(self, facts: dict[Site, Facts]) -> None:
-        self.record, self._facts = Record(), facts
+    def __init__(self, facts: dict[Site, Facts], tail: set[str] | None) -> None:
+        """With a `tail`, no backward pass follows, and the run ends before any part in it."""
+        self.record, self._facts, self._names = Record(), facts, list[str]()
+        self._tail, self._has_gradients = tail or set(), tail is None
         self._calls, self._is_inside, self._trails = 0, False, Trails()
         # For the memory of each tensor: the most sites that lead to it, and the results of parts
         # from which the code between the parts has made it.
@@ -152,7 +177,15 @@ class _Trace(Observer):
         self.edges += [(torch.autograd.graph.get_gradient_edge(x), uses) for x, uses in ready]
         self._pending = [pair for pair in self._pending[-2:] if pair[0].grad_fn is None]
 
+    def last_parts(self) -> set[str]:
+        """Those that ran only after the last site."""
+        end = max(self.record.last_calls.values(), default=self._calls) + 1
+        return set(self._names[end:]) - set(self._names[:end])
+
     def part(self, name: str, arguments: Any, run: Callable[[], Any]) -> Any:
+        if name in self._tail:
+            raise Finished
+        self._names.append(name)
         self._need(_memories(arguments), self._calls)
         self._is_inside = True
         result = run()
@@ -183,8 +216,9 @@ class _Trace(Observer):
             is_input = key in inputs and self._is_inside
             self._depths[key] = depth
             self._sources[key] = self._sources.get(key, sources) if is_input else sources
-        if uses:
-            self._pending.append((result, [self._sighted(use, result, depth) for use in uses]))
+        sighted = [self._sighted(use, result, depth) for use in uses]
+        if uses and self._has_gradients:
+            self._pending.append((result, sighted))
         if len(uses) == 1:
             self._trails.start(uses[0], result)
         return result

@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from ._first_pass import Record
 from ._joins import Trails
-from ._runner import Observer, Runner
+from ._runner import Finished, Observer, Runner
 from ._sites import Site, Use
 
 
@@ -53,10 +53,6 @@ class _Kept(NamedTuple):
     device: torch.device
 
 
-class _Finished(BaseException):
-    """Ends a forward pass early. A model that catches its own errors does not catch this."""
-
-
 class Replay(Observer):
     """Of one batch, in one of the two models."""
 
@@ -88,7 +84,7 @@ class Replay(Observer):
         self._zeros: dict[_Blank, Tensor] = {}
         self._products_met, self._is_inside = 0, False
         try:
-            with contextlib.suppress(_Finished):
+            with contextlib.suppress(Finished):
                 if self._last_call >= 0:
                     self._runner.run(self._batch, self._seed, self, dense=self._is_dense)
         finally:
@@ -107,7 +103,7 @@ class Replay(Observer):
                 raise RuntimeError(f"the model called {name} where it had called {answer.part}")
             return tree_unflatten(list(map(self._restored, answer.leaves)), answer.layout)
         if number > self._last_call:
-            raise _Finished
+            raise Finished
         self._is_inside = number == len(self._answers)
         result, self._is_inside = run(), False
         if self._is_settled:
@@ -152,7 +148,7 @@ class Replay(Observer):
     def _count(self, *sites: Site) -> None:
         self._left.subtract(sites)
         if sites and max(self._left.values()) <= 0:
-            raise _Finished
+            raise Finished
 
     def _kept(self, leaf: Any) -> Any:
         if not isinstance(leaf, Tensor):

@@ -25,6 +25,10 @@ _CONTAINERS = nn.Sequential | nn.ModuleList | nn.ModuleDict
 _MOST_WEIGHTS = 16
 
 
+class Finished(BaseException):
+    """Ends a forward pass early. A model that catches its own errors does not catch this."""
+
+
 class Observer:
     def operation(self, operation: Any, args: Any, uses: list[Use], run: Callable[[], Any]) -> Any:
         return run()
@@ -48,7 +52,7 @@ class Runner(TorchDispatchMode):
     ) -> None:
         """If it `visits`, blocks are on the `device` only while they run."""
         super().__init__()
-        self._call, self._depth = call, 0
+        self.model, self._call, self._depth = model, call, 0
         self._observer: Observer | None = None
         parts = dict(_parts_of(model, "", is_listed=False))
         # Code elsewhere may read the weight of an embedding or a head, so only blocks travel.
@@ -71,11 +75,14 @@ class Runner(TorchDispatchMode):
         """The seed serves models that draw random numbers even in eval mode."""
         self.placement.choose(dense, instead or {})
         self._observer = observer
+        self.seed_(seed)
+        with contextlib.nullcontext() if observer is None else self:
+            return self._call(batch)
+
+    def seed_(self, seed: int) -> None:
         torch.default_generator.manual_seed(seed)
         if self.device.type == "cuda":
             torch.cuda.default_generators[self.device.index].manual_seed(seed)
-        with contextlib.nullcontext() if observer is None else self:
-            return self._call(batch)
 
     def dense_outputs(self, batch: Any) -> list[Tensor]:
         return [output.values for output in self.run(batch, 0, None, dense=True)]

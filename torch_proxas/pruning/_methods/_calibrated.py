@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..._core._tensors import keeping_support, working_dtype
 from .._calibration._elements import Elements
-from .._calibration._first_pass import Facts, first_pass
+from .._calibration._first_pass import Facts, FirstPass
 from .._calibration._moments import Moments, gather_
 from .._calibration._plan import lay_out, merged
 from .._calibration._problem import Problem
@@ -92,15 +92,14 @@ class Calibrated:
 
     def _look_(self, batches: Any) -> dict[Site, Facts]:
         """Run the first pass, and set up each batch's two replays."""
-        facts: dict[Site, Facts] = {}
-        budget = Budget()
+        first_pass, budget = FirstPass(self._runner), Budget()
         with self._team.failing_together():
             for number, batch in enumerate(batches):
                 seed = self._team.rank << 24 | number
-                record = first_pass(self._runner, batch, seed, facts)
+                record = first_pass.over(batch, seed)
                 replay = functools.partial(Replay, self._runner, batch, seed, record, budget)
                 self._replays.append((replay(dense=True), replay(dense=False)))
-        return merged(facts, self._team)
+        return merged(first_pass.facts, self._team)
 
     def _problems(self, stage: Stage, facts: dict[Site, Facts]) -> dict[Site, Problem]:
         dense = {site: self._dense(site) for site in sorted(stage.sites)}
