@@ -152,3 +152,16 @@ def test_the_contributing_guides_method_runs(monkeypatch):
         optimizer.step()
         counts.append(int(model.weight.count_nonzero()))
     assert counts == [16] * 9 + [0]
+
+
+@pytest.mark.hub
+def test_the_example_that_goes_from_the_hub_to_onnx_runs(tmp_path, monkeypatch, capsys):
+    page = (ROOT / "docs" / "shipping.md").read_text(encoding="utf-8")
+    (code,) = re.findall(r"```\{\.python \.hub\}\n(.*?)```", page, re.S)
+    monkeypatch.chdir(tmp_path)
+    words = "good", "slow", "moving", "silly"
+    (tmp_path / "sentences.txt").write_text(
+        "".join(f"a {a} and {b} film\n" for a in words for b in words)
+    )
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)

@@ -11,12 +11,12 @@ from typing import Any
 
 import torch_proxas as px
 
-from .._core._checks import require
+from .._core._checks import require, share
 from .._core._files import new_folder
 from .._core._text import printable
 from ..pruning._calibration._batches import numbers_in
 from ..pruning._calibration._placement import usable_device
-from ..pruning._export._configs import update_configs_
+from ..pruning._export._folders import PRUNED_FILE, write_model
 from ._flags import at_least
 
 require("transformers", "huggingface")
@@ -47,18 +47,19 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _target(text: str) -> Any:
-    def share(number: str) -> float:
-        return px.Channels(float(number[:-1]) / 100 if "%" in number else float(number)).fraction
+    def fraction(number: str) -> float:
+        value = float(number[:-1]) / 100 if "%" in number else float(number)
+        return share("the target", value, below_one=True)
 
     plain = "".join(text.lower().split())
     with contextlib.suppress(ValueError, KeyError):
         if pattern := re.fullmatch(r"(\d+):(\d+)", plain):
             return px.NM(*map(int, pattern.groups()))
         if "=" not in plain:
-            return share(plain)
+            return fraction(plain)
         pairs = [part.split("=") for part in plain.split(",")]
         if len(dict(pairs)) == len(pairs):
-            return [_STRUCTURES[name](share(number)) for name, number in pairs]
+            return [_STRUCTURES[name](fraction(number)) for name, number in pairs]
     raise argparse.ArgumentTypeError(f"must be like {_TARGETS}, with shares below 1; got {text!r}")
 
 
@@ -110,15 +111,10 @@ def _explained(args: argparse.Namespace) -> Iterator[None]:
 
 def _save(model: Any, draft: Path, folder: Path) -> list[str]:
     """Returns the lines of code that load it."""
-    kind = f"transformers.{type(model).__name__}"
-    if not update_configs_(model):
-        model.save_pretrained(draft)
-        return [f"  model = {kind}.from_pretrained({str(folder)!r})"]
-    for config in filter(None, (model.config, getattr(model, "generation_config", None))):
-        config.save_pretrained(draft)
-    px.save_pruned(model, draft / "model.pruned")
+    write_model(model, draft, {})
+    if not (draft / PRUNED_FILE).exists():
+        return [f"  model = transformers.{type(model).__name__}.from_pretrained({str(folder)!r})"]
     return [
         "  # No config can describe the new widths, so from_pretrained cannot load them.",
-        f"  model = {kind}(transformers.AutoConfig.from_pretrained({str(folder)!r}))",
-        f"  model = torch_proxas.load_pruned(model, {str(folder / 'model.pruned')!r}).eval()",
+        f"  model = torch_proxas.load_pretrained({str(folder)!r})",
     ]

@@ -1,7 +1,9 @@
 """Parameter groups, reports, masks and export."""
 
+from ._coupling._head_table import register_attention
 from ._coupling._targets import Channels, Heads
 from ._export._files import load_pruned, save_pruned
+from ._export._folders import load_pretrained, save_pretrained
 from ._export._shrink import shrink, silence_filters
 from ._export._to_sparse import to_sparse
 from ._groups import param_groups
@@ -16,11 +18,14 @@ __all__ = [
     "Heads",
     "SparsityReport",
     "freeze_mask",
+    "load_pretrained",
     "load_pruned",
     "param_groups",
     "prune",
     "pruning_masks",
+    "register_attention",
     "register_layer",
+    "save_pretrained",
     "save_pruned",
     "shrink",
     "silence_filters",

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 import torch_proxas as px
+from tests import stored_pruned
 from tests.support import ROOT, mlp, same
 
 PREFIX = struct.Struct("<8sIQQI")
@@ -131,12 +132,13 @@ def test_a_tie_that_the_file_lacks_is_refused(tmp_path):
     assert_refused(tmp_path / "file", "tied here", model)
 
 
-def rewrite(path, edit, extra=b"", version=1):
+def rewrite(path, edit, extra=b"", version=1, sizes=()):
     """Change the index, and give the file a valid checksum."""
     data = path.read_bytes()
     magic, _, _, start, _ = PREFIX.unpack_from(data)
     index = json.loads(zlib.decompress(data[start:]))
     edit(index["tensors"][0], start)
+    index["sizes"] += sizes
     body = data[PREFIX.size : start] + extra + zlib.compress(json.dumps(index).encode())
     prefix = PREFIX.pack(
         magic, version, PREFIX.size + len(body), start + len(extra), zlib.crc32(body)
@@ -168,7 +170,7 @@ def test_claims_are_checked_before_memory_is_taken(path, claim):
 
 
 def test_a_newer_format_is_named(path):
-    rewrite(path, lambda *_: None, version=2)
+    rewrite(path, lambda *_: None, version=3)
     assert_refused(path, "upgrade")
 
 
@@ -204,3 +206,32 @@ def test_a_model_that_refuses_its_extra_state_stays_as_it_was(tmp_path):
     model = Mixed()
     model.set_extra_state = lambda state: int("refused")
     assert_refused(tmp_path / "file", "refused", model)
+
+
+@pytest.mark.parametrize("folder", ["pruned_1_heads", "pruned_2"])
+@pytest.mark.parametrize("name", stored_pruned.MODELS)
+def test_stored_models_with_fewer_heads_open(folder, name):
+    build, x = stored_pruned.MODELS[name]
+    path = ROOT / "tests/fixtures" / folder / name
+    model = px.load_pruned(build(), path.with_suffix(".pruned")).eval()
+    torch.testing.assert_close(model(x)[0], torch.load(path.with_suffix(".pt")))
+    counts = [
+        vars(m).get(key) for m in model.modules() for key in ("num_heads", "num_attention_heads")
+    ]
+    assert set(counts) == {None, 2}
+
+
+@pytest.mark.parametrize(
+    "size",
+    [
+        ["", ["__class__", "x"], 1],
+        ["blocks.0.attn", ["num_heads"], 400],
+        ["nothing", ["x"], 1],
+        ["", [], 1],
+        7,
+    ],
+)
+def test_a_file_sets_only_numbers_that_the_model_has_and_only_lower(size, path):
+    px.save_pruned(model := stored_pruned.MODELS["vit"][0](), path)
+    rewrite(path, lambda *_: None, sizes=[size])
+    assert_refused(path, "another model|damaged", model)

@@ -129,7 +129,7 @@ ATTENTION = {
 def test_half_the_heads_go(name, tmp_path):
     build, kind = ATTENTION[name]
     if "bert" in name:
-        with pytest.warns(UserWarning, match="use save_pruned"):
+        with pytest.warns(UserWarning, match="use torch_proxas.save_pretrained"):
             model, small = shrunk(build, kind, [px.Heads(0.5), HALF])
     else:
         model, small = shrunk(build, kind, [px.Heads(0.5), HALF])
@@ -195,8 +195,8 @@ def test_include_goes_by_the_layers_that_make_channels():
 @pytest.mark.parametrize(
     ("name", "target", "options", "message"),
     [
-        ("GPT-2", px.Heads(0.5), {}, "Llama.*GPT2LMHeadModel has none"),
-        ("Llama", px.Heads(0.5), {}, "rounds to none of its 1"),
+        ("ResNet", px.Heads(0.5), {}, "no attention with several heads in ResNet"),
+        ("Llama", px.Heads(0.1), {}, "rounds to none of its"),
         ("Llama", HALF, {"include": "*.up_proj"}, "gate_proj.weight: not included"),
         ("BERT", HALF, {"exclude": "*.intermediate"}, "nothing to prune"),
         ("Llama", [HALF, px.NM(2, 4)], {}, "one Channels, one Heads or both"),

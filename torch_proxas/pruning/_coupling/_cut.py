@@ -1,8 +1,8 @@
 """Remove units from a model."""
 
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,10 +10,13 @@ from torch import Tensor, nn
 
 from .._model._access import Example, borrowed, named_tensors
 from .._model._resize import WIDTH, follow_shapes_, laid_out_as, shapes_in, swap_
+from .._model._sizes import set_size_, value_at
 from .._model._trials import gives, passing
-from ._sets import CoupledSet, matrices_of
+from ._attributes import alternatives, guessed_sizes, likeness
+from ._sets import CoupledSet, Size, matrices_of
 
 HARD_CODED = "the forward pass fails or changes with fewer of them"
+_ADVICE = "; it must reshape with -1 or the layer's attributes, not with the input's width"
 
 # For a tensor's name and each of its dimensions, whether each position goes.
 Removal = dict[str, dict[int, np.ndarray]]
@@ -53,8 +56,22 @@ def cut_(model: nn.Module, cuts: list[Cut], constants: Mapping[str, np.ndarray])
             bias = f"{entry.layer_name}.bias".lstrip(".")
             old = smaller.get(bias, tensors.get(bias, shift.new_zeros(())))
             smaller[bias] = (old.detach().cpu().double() + shift).to(entry.param)
+    numbers = _smaller_sizes(model, cuts)
     swap_(model, smaller)
+    for (layer_name, path), number in numbers.items():
+        set_size_(model.get_submodule(layer_name), path, number)
     follow_shapes_(model, before, widths, {})
+
+
+def _smaller_sizes(model: nn.Module, cuts: list[Cut]) -> dict[Size, int]:
+    numbers = {}
+    for units, chosen in cuts:
+        if units.sizes is None:
+            units.sizes = guessed_sizes(model, units)
+        for size in units.sizes:
+            per_unit = value_at(model.get_submodule(size.layer), size.path) // units.size
+            numbers[size] = per_unit * int((~chosen).sum())
+    return numbers
 
 
 def _is_width(name: str, removal: Removal) -> bool:
@@ -82,7 +99,7 @@ def safe_cuts(
             cut_(model, part, constants)
             return gives(model, example, expected)
 
-    return _sorted_out(cuts, works)
+    return _sorted_out(model, cuts, works)
 
 
 def feasible_cuts(model: nn.Module, example: Example, cuts: list[Cut]) -> list[Cut]:
@@ -104,15 +121,33 @@ def feasible_cuts(model: nn.Module, example: Example, cuts: list[Cut]) -> list[C
             cut_(model, part, {})
             return gives(model, example, expected)
 
-    return _sorted_out(cuts, works)
+    return _sorted_out(model, cuts, works)
 
 
 def _ripples_like(x: Tensor) -> Tensor:
     return torch.arange(x.numel(), device=x.device).sin().view(x.shape).to(x) / x.numel() ** 0.25
 
 
-def _sorted_out(cuts: list[Cut], works: Any) -> list[Cut]:
+def _sorted_out(model: nn.Module, cuts: list[Cut], works: Callable[[list[Cut]], bool]) -> list[Cut]:
+    if not cuts or works(cuts):
+        return cuts
+    groups = defaultdict(list)
+    for cut in cuts:
+        groups[likeness(model, cut.units)].append(cut)
+    for group in groups.values():
+        _find_sizes_(model, group, works)
     kept = passing(cuts, works)
     for units in {cut.units for cut in cuts} - {cut.units for cut in kept}:
-        units.obstacle = HARD_CODED
+        units.obstacle = HARD_CODED + _ADVICE * units.are_heads
     return kept
+
+
+def _find_sizes_(model: nn.Module, group: list[Cut], works: Callable[[list[Cut]], bool]) -> None:
+    """Like layers are tried together, since they may share a number or a mask."""
+    sets = [cut.units for cut in group]
+    first, others = [units.sizes for units in sets], list(alternatives(model, sets))
+    for choice in [first, *others, first] if others else ():
+        for units, sizes in zip(sets, choice, strict=True):
+            units.sizes = sizes
+        if works(group):
+            return

@@ -52,8 +52,12 @@ class Ledger:
         if len(present) < len(axes) or not present:
             self.block(present, f"{self.place} ties them to a width that cannot change")
             return None
-        self._links += [np.stack([present[0]["id"], other["id"]]) for other in present[1:]]
+        for other in present[1:]:
+            self.link(present[0]["id"], other["id"])
         return varying(present[0])
+
+    def link(self, ids: np.ndarray, others: np.ndarray) -> None:
+        self._links.append(np.stack([ids, others]))
 
     def join_parts(self, axis: Axis | None, parts: int) -> None:
         """Couple the i-th positions of equal parts, so that the parts stay equal."""

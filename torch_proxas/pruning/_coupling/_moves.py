@@ -58,7 +58,7 @@ def reshaped(ledger: Ledger, call: Call, out: Tensor) -> Axes:
     for dim, axis in enumerate(x.axes):
         if axis is None:
             continue
-        if found := _landing(axis, math.prod(x.shape[dim + 1 :]), out.shape):
+        if found := landing(axis, math.prod(x.shape[dim + 1 :]), out.shape):
             landed[found[0]].append(found[1])
         else:
             ledger.block([axis], f"{ledger.place} splits them over several dimensions")
@@ -66,7 +66,7 @@ def reshaped(ledger: Ledger, call: Call, out: Tensor) -> Axes:
     return tuple(axes[0] if len(axes) == 1 else None for axes in landed)
 
 
-def _landing(axis: Axis, stride: int, shape: torch.Size) -> tuple[int, Axis] | None:
+def landing(axis: Axis, stride: int, shape: torch.Size) -> tuple[int, Axis] | None:
     """The one dimension of the new shape along which the ids vary, if there is one."""
     span = stride * len(axis)
     for dim, size in enumerate(shape):

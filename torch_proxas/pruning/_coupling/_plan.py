@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import nn
 
+from ..._core._tensors import has_values, is_sharded
 from .._model._access import Example, whole_model
 from .._model._choice import ELSEWHERE, EXCLUDED, FROZEN, VECTOR, Choice
 from .._model._survey import Entry
 from .._model._trials import examined
 from ._constraint import Coupled, Slices
 from ._cut import Cut, feasible_cuts, removal_of
-from ._heads import KNOWN, head_sets
+from ._heads import head_sets
 from ._sets import CoupledSet, find_couplings, matrices_of
 from ._targets import Channels, Heads, Structure
 
@@ -40,35 +42,53 @@ def plan(
     """`spared` has a reason for each parameter that is in no request."""
     model, targets = choice.model, list(dict.fromkeys(request.target for request in requests))
     fixed = {e.name: why for e in choice.entries if (why := choice.obstacle(e))}
-    heads, cuts, seen = list(head_sets(model)), [], []
+    cuts, seen, heads = [], list[CoupledSet](), list[CoupledSet]()
     for kind in dict.fromkeys(map(type, targets)):
         own = [request for request in requests if isinstance(request.target, kind)]
-        if kind is Heads:
-            if not heads:
-                raise ValueError(
-                    f"Heads knows the plain attention layers of {KNOWN}, and "
-                    f"{type(model).__name__} has none of them. Merge any adapters first, or "
-                    "prune its MLPs with Channels"
-                )
-            sets, found = heads, _cuts(own, heads, spared, fixed)
-            seen += heads
+        if kind is Heads and (example_inputs is None or not _is_whole(model)):
+            sets = _checked_heads(model, head_sets(model, None), has_run=False)
+            found = _cuts(own, sets, spared, fixed)
+        elif example_inputs is None:
+            raise TypeError("Channels needs example_inputs=, to find which layers share channels")
         else:
-            if example_inputs is None:
-                raise TypeError(
-                    "Channels needs example_inputs=, to find which layers share channels"
-                )
             example = Example(whole_model(model, "Channels"), example_inputs)
             with examined(model, example):
-                sets = find_couplings(model, example).sets
+                if kind is Heads:
+                    sets = _checked_heads(model, head_sets(model, example), has_run=True)
+                else:
+                    sets, *_, may_attend = find_couplings(model, example)
+                    if may_attend and not any(isinstance(target, Heads) for target in targets):
+                        heads = head_sets(model, example)
                 found = feasible_cuts(model, example, _cuts(own, sets, spared, fixed))
-            seen = sets + seen
+        seen = seen + sets if kind is Heads else sets + seen
         made = {member.name for cut in found for member in cut.units.having("makes")}
         for target, names, origin in own:
             if made.isdisjoint(names):
                 obstacles = _obstacles(sets, names if origin else None)
                 raise ValueError(f"{origin}{target!r} has nothing to prune:{obstacles}")
         cuts += found
-    return _assembled(choice, targets, cuts, seen, spared)
+    for units in heads:
+        units.obstacle = "attention heads; see Heads"
+    return _assembled(choice, targets, cuts, seen + heads, spared)
+
+
+def _is_whole(model: nn.Module) -> bool:
+    return all(has_values(p) and not is_sharded(p) for p in model.parameters())
+
+
+def _checked_heads(model: nn.Module, sets: list[CoupledSet], *, has_run: bool) -> list[CoupledSet]:
+    kind = type(model).__name__
+    if not sets and not has_run:
+        raise ValueError(
+            f"Heads finds the attention in {kind} by running it; pass example_inputs=, before any "
+            "sharding"
+        )
+    if not sets:
+        raise ValueError(
+            f"Heads found no attention with several heads in {kind}, on these inputs. Merge any "
+            "adapters first, describe the layer with register_attention, or prune with Channels"
+        )
+    return sets
 
 
 def _cuts(
@@ -134,8 +154,6 @@ def _assembled(
         if (name, dim) in made
     }
     obstacles = {m.name: units.obstacle for units in seen for m in units.having("makes")}
-    for units in head_sets(model) if not any(isinstance(t, Heads) for t in targets) else ():
-        obstacles.update({m.name: "attention heads; see Heads" for m in units.having("makes")})
     reasons = {}
     for entry in (entry for entry in everything if entry.name not in details):
         reason = spared.get(entry.name) or obstacles.get(entry.name) or _untargeted(targets)

@@ -32,6 +32,9 @@ class Products:
         if (inputs := axes[entry.matrix.input_dim]) is not None:
             self._weights[id(inputs)] = entry, axes[entry.matrix.output_dim]
 
+    def is_weight(self, x: Operand) -> bool:
+        return any(id(axis) in self._weights for axis in x.axes)
+
     def multiply(self, ledger: Ledger, call: Call, out: Tensor) -> Axes:
         factors = [x for name, x in call.items() if isinstance(x, Operand) and name != "offs"]
         *bias, a, b = factors

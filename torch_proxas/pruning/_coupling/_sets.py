@@ -9,8 +9,11 @@ import numpy as np
 from torch import Tensor, nn
 
 from .._model._access import Example
+from .._model._sizes import Path
 from .._model._survey import Entry, survey
 from .._model._trials import training_branches
+from ._head_trace import HeadTrace
+from ._ledger import Ledger
 from ._trace import Trace
 
 Role = Literal["makes", "reads", "follows"]
@@ -25,6 +28,13 @@ class Member(NamedTuple):
     role: Role
 
 
+class Size(NamedTuple):
+    """A number in a layer, such as `num_heads`, that is proportional to a set's size."""
+
+    layer: str
+    path: Path
+
+
 @dataclass(eq=False)
 class CoupledSet:
     """Units that the same tensors share. A unit is a channel, a neuron or a head; or several,
@@ -33,6 +43,10 @@ class CoupledSet:
     members: list[Member] = field(default_factory=list)
     # Why no unit can be removed, if none can.
     obstacle: str | None = None
+    # The layers whose own code handles the units, and the numbers that shrink along with them.
+    homes: list[str] = field(default_factory=list)
+    sizes: list[Size] | None = None
+    are_heads: bool = False
 
     @property
     def size(self) -> int:
@@ -48,6 +62,7 @@ class Couplings(NamedTuple):
     outputs: list[Tensor]
     # For each matrix weight, output and input: whether a non-zero connects the two.
     links: dict[str, np.ndarray]
+    may_attend: bool
 
 
 def matrices_of(model: nn.Module) -> dict[str, Entry]:
@@ -63,7 +78,7 @@ def matrices_of(model: nn.Module) -> dict[str, Entry]:
 def find_couplings(model: nn.Module, example: Example) -> Couplings:
     """Call it on a model that is `examined`."""
     matrices = matrices_of(model)
-    trace = Trace(model, matrices)
+    trace = Trace(model, matrices, Ledger())
     outputs = trace.run(example)
     if matrices.keys() - trace.used:
         # An auxiliary head runs only in training, which may want labels. Layers that stay idle
@@ -83,7 +98,25 @@ def find_couplings(model: nn.Module, example: Example) -> Couplings:
             found.obstacle = "they are an adapter's rank"
         elif other := next((name for name in idle if _may_read(idle[name], makers, made)), None):
             found.obstacle = f"{other} may read them, but does not run on the example inputs"
-    return Couplings(sets, trace.products.constants, outputs, trace.products.links)
+    products = trace.products
+    return Couplings(sets, products.constants, outputs, products.links, trace.may_attend)
+
+
+def traced_heads(model: nn.Module, example: Example) -> list[CoupledSet]:
+    """Call it on a model that is `examined`."""
+    trace = HeadTrace(model, matrices := matrices_of(model))
+    trace.run(example)
+    trace.ledger.couple_heads()
+    sets = [
+        found
+        for found in _sets(trace, matrices, sorted(trace.ledger.heads))
+        if found.having("makes")
+    ]
+    for found in sets:
+        found.are_heads = True
+        if not found.obstacle and not found.having("reads"):
+            found.obstacle = "no known layer reads these heads"
+    return sets
 
 
 def _idle_readers(matrices: dict[str, Entry], used: set[str]) -> dict[str, int]:
@@ -107,7 +140,10 @@ def _may_read(inputs: int, makers: list[Entry], made: set[int]) -> bool:
     )
 
 
-def _sets(trace: Trace, matrices: dict[str, Entry]) -> list[CoupledSet]:
+def _sets(
+    trace: Trace, matrices: dict[str, Entry], ids: list[int] | None = None
+) -> list[CoupledSet]:
+    """All of them, or those that have these ids."""
     roots, blocked, reasons = trace.ledger.resolve()
     dims = [
         (name, dim, roots[axis["id"]])
@@ -129,7 +165,16 @@ def _sets(trace: Trace, matrices: dict[str, Entry]) -> list[CoupledSet]:
             found = sets[int(kinds[first])]
             found.members.append(Member(name, dim, index, _role(matrices.get(name), dim)))
             found.obstacle = reasons[blocked[first]] if blocked[first] >= 0 else None
-    return [found for found in sets.values() if found.having("makes") or found.having("reads")]
+    for layer, axes in trace.handled.items():
+        seen = [kinds[roots[axis["id"]]] for axis in axes.values()]
+        for kind in sets.keys() & set(np.unique(np.concatenate(seen)).tolist() if seen else ()):
+            sets[kind].homes.append(layer)
+    wanted = sets.keys() if ids is None else set(kinds[roots[ids]].tolist())
+    return [
+        found
+        for kind, found in sets.items()
+        if kind in wanted and (found.having("makes") or found.having("reads"))
+    ]
 
 
 def _role(entry: Entry | None, dim: int) -> Role:

@@ -50,8 +50,8 @@ class Channels:
 class Heads:
     """A target for pruning: remove this share of each layer's attention heads.
 
-    Under grouped-query attention, a key-value head goes with all its query heads. It works in
-    Llama, Mistral, Qwen2, BERT, RoBERTa and timm's ViT. `shrink` then gives the smaller model.
+    Under grouped-query attention, a key-value head goes with all its query heads. `sparsify` needs
+    `example_inputs` to find the heads. `shrink` then gives the smaller model.
 
     Args:
         fraction: The share to remove, in [0, 1). The count is rounded to the nearest.

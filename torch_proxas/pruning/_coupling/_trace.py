@@ -1,7 +1,7 @@
 """Run a model once, and follow each dimension of its parameters through every operation."""
 
 import contextlib
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,19 +13,23 @@ from torch.utils.weak import WeakIdKeyDictionary
 from .._model._access import Example, memory_of, named_tensors, tensors_in
 from .._model._resize import WIDTH, is_bare_norm
 from .._model._survey import Entry
-from ._ledger import Axes, Ledger, Operand, holding, varying
-from ._moves import operands, split
+from ._ledger import Axes, Axis, Ledger, Operand, holding, varying
+from ._moves import Call, operands, split
 from ._products import Products
-from ._rules import name_of, rule_for
+from ._rules import Rule, name_of, rule_for
 
 OUTPUTS = "they are the model's outputs"
 
 
 class Trace(TorchDispatchMode):
-    def __init__(self, model: nn.Module, matrices: dict[str, Entry]) -> None:
+    def __init__(self, model: nn.Module, matrices: dict[str, Entry], ledger: Ledger) -> None:
         super().__init__()
-        self.ledger, self.products = Ledger(), Products(matrices)
-        self._model, self._layers = model, ["the model"]
+        self.ledger, self.products = ledger, Products(matrices)
+        self._model, self._layers = model, [""]
+        # For each layer, the axes that its own code has handled, by their first id.
+        self.handled: dict[str, dict[int, Axis]] = defaultdict(dict)
+        # Whether any two activations were multiplied in batches, as in attention.
+        self.may_attend = False
         # For each tensor: its axes, whether it is learned, and the writes that its memory had had.
         self._labels: Any = WeakIdKeyDictionary()
         self._writes: Counter[int] = Counter()
@@ -44,7 +48,7 @@ class Trace(TorchDispatchMode):
     def run(self, example: Example) -> list[Tensor]:
         with self._following_layers(), self:
             result, evidence = example.observe(self._model)
-        for x in tensors_in(result):
+        for x in self._outputs(result):
             self.ledger.block(self._operand(x).axes, OUTPUTS)
         self.products.settled |= self.products.constants.keys()
         return evidence
@@ -62,20 +66,30 @@ class Trace(TorchDispatchMode):
         self.used.update(self._names[id(x.tensor)] for x in xs if id(x.tensor) in self._names)
         if func._schema.is_mutable and xs:
             self._writes[memory_of(xs[0].tensor)] += 1
+        self.may_attend |= any(word in name_of(func) for word in ("bmm", "attention", "attn"))
         is_shape_only = name_of(func).startswith("new_")
         if is_shape_only or all(axis is None for x in xs for axis in x.axes):
             if isinstance(result, Tensor):
                 self._labels.pop(result, None)  # It may have been reshaped in place.
             return result
-        self.ledger.place = f"{name_of(func).strip('_')} in {self._layers[-1]}"
+        self.ledger.place = f"{name_of(func).strip('_')} in {self._layers[-1] or 'the model'}"
+        self.handled[self._layers[-1]].update(
+            (int(axis["id"][0]), axis) for x in xs for axis in x.axes if axis is not None
+        )
         rule = rule_for(func, self.products)
-        found = rule(self.ledger, call, outputs if rule is split else outputs[0])
+        found = self._axes_after(rule, func, call, outputs if rule is split else outputs[0])
         for i, out in enumerate(outputs):
             if isinstance(out, Tensor) and (rule is split or out.shape == outputs[0].shape):
                 axes = found[i] if rule is split else found
                 axes = axes if i == 0 or func.is_view else tuple(map(varying, axes))
                 self._label(out, axes, is_learned=all(x.is_learned for x in xs))
         return result
+
+    def _outputs(self, result: Any) -> list[Tensor]:
+        return tensors_in(result)
+
+    def _axes_after(self, rule: Rule, operation: Any, call: Call, out: Any) -> Any:
+        return rule(self.ledger, call, out)
 
     def _label(self, x: Tensor, axes: Axes, *, is_learned: bool) -> None:
         self._labels[x] = axes, is_learned, self._writes[memory_of(x)]
@@ -102,7 +116,7 @@ class Trace(TorchDispatchMode):
         names = {layer: name for name, layer in self._model.named_modules()}
 
         def enter(layer: Any, args: Any) -> None:
-            self._layers.append(names[layer] or "the model")
+            self._layers.append(names[layer])
             if is_bare_norm(layer) and args:
                 self._count_channels(f"{names[layer]}.{WIDTH}", layer, self._operand(args[0]))
 

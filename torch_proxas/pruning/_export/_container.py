@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 from ._packing import inflate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"\x89PRUNED\n"
 # The magic, the format version, the file's size, where the index starts, and the CRC-32 of all
 # that follows the prefix.
@@ -57,7 +57,7 @@ class Reader:
         found = 0
         while chunk := file.read(_CHUNK):
             found = zlib.crc32(chunk, found)
-        if (found, self._size, version) != (crc, size, FORMAT_VERSION):
+        if (found, self._size) != (crc, size) or not version:
             raise ValueError(f"{path} is damaged: its checksum is wrong; copy or save it again")
         self._index_start = start
 

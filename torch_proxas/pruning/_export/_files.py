@@ -7,12 +7,14 @@ import json
 import os
 import warnings
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..._compat._pruned_format_1 import implied_sizes
 from ..._core._files import replacing
 from ..._core._tensors import has_values, is_sharded, whole
 from .._model._access import (
@@ -28,6 +30,7 @@ from .._model._access import (
 )
 from .._model._resize import (
     WIDTH,
+    Shape,
     convolution_groups,
     follow_shapes_,
     laid_out_as,
@@ -35,8 +38,9 @@ from .._model._resize import (
     shapes_in,
     swap_,
 )
+from .._model._sizes import original_sizes, set_size_, value_at
 from .._model._survey import survey
-from ._configs import update_configs_
+from ._configs import UNDESCRIBED, update_configs_
 from ._container import Reader, Writer
 from ._packing import packed, unpacked
 from ._records import EXTRA, Index, Record, is_persistent, kind_of, tied
@@ -68,12 +72,16 @@ def save_pruned(model: nn.Module, path: str | os.PathLike[str]) -> None:
         ...     path.stat().st_size < 60_000
         True
     """
-    model = given_model(model, "save_pruned")
+    write_pruned(given_model(model, "save_pruned"), Path(path), {})
+
+
+def write_pruned(model: nn.Module, path: Path, built: Mapping[str, Shape]) -> None:
+    """`built` has the shapes of the model that will load it, if those are not the original's."""
     if any(isinstance(layer, SparseLayer) for layer in model.modules()):
         raise ValueError("this model is from to_sparse; save the one that you gave to_sparse")
     state, tensors = model.state_dict(keep_vars=True), named_tensors(model, every_name=True)
     _check_storable(tensors, state)
-    shapes, originals = shapes_in(model), original_shapes(model)
+    shapes, originals = shapes_in(model), {**original_shapes(model), **built}
     persistent = set(map(id, state.values()))
     plain = plain_names(model, [*shapes, *(key for key in state if key.endswith(EXTRA))])
     layer_name = functools.partial(plain_name, is_adapted=is_adapted(model))
@@ -81,9 +89,9 @@ def save_pruned(model: nn.Module, path: str | os.PathLike[str]) -> None:
         warnings.warn(
             f"the zeros of {', '.join(folded(masked))} are in masks, beside dense weights, so the "
             "file is not small; call torch.nn.utils.prune.remove on those layers first",
-            stacklevel=2,
+            stacklevel=3,
         )
-    with replacing(Path(path)) as draft, draft.open("xb") as file:
+    with replacing(path) as draft, draft.open("xb") as file:
         writer, records = Writer(file), []
         for names in tied(tensors):
             x, original = tensors[names[0]], originals[names[0]]
@@ -99,6 +107,12 @@ def save_pruned(model: nn.Module, path: str | os.PathLike[str]) -> None:
             "groups": {layer_name(name): n for name, n in convolution_groups(model).items()},
             "extra_state": {plain[key]: x for key, x in state.items() if key.endswith(EXTRA)},
             "kinds": {name: kind for name, kind in kinds.items() if kind},
+            "sizes": [
+                [layer_name(name), list(own), value_at(layer, own)]
+                for name, layer in model.named_modules()
+                for own in original_sizes(layer)
+            ],
+            "is_described": not any(vars(layer).get(UNDESCRIBED) for layer in model.modules()),
         }
         writer.finish(index)
 
@@ -200,8 +214,22 @@ def _put_(model: nn.Module, index: Index, values: list[Any], undo: contextlib.Ex
             for name in others:
                 setattr(*layer_of(model, name), x)
     widths = {record.names[0]: record.shape for record in index.widths}
+    _put_sizes_(model, index, before)
     follow_shapes_(model, before, widths, index.groups)
-    update_configs_(model)
+    update_configs_(model, lambda: index.is_described)
+
+
+def _put_sizes_(model: nn.Module, index: Index, before: Mapping[str, Shape]) -> None:
+    """The model may have been shrunk in another way before."""
+    layers = dict(model.named_modules())
+    sizes = {
+        (name, path): old for name in layers for path, old in original_sizes(layers[name]).items()
+    }
+    for name, attribute, value in implied_sizes(model, before, shapes_in(model)):
+        if not any(own == name for own, _ in index.sizes):
+            sizes[name, (attribute,)] = value
+    for (name, path), value in (sizes | index.sizes).items():
+        set_size_(model.get_submodule(name), path, value)
 
 
 def _assign_(x: Tensor, value: Tensor, undo: contextlib.ExitStack) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..._core._checks import integer
 from .._model._access import is_adapted, layer_of, named_tensors, plain_name, plain_names
 from .._model._resize import WIDTH, Shape, original_shapes, shapes_in
+from .._model._sizes import Path, is_size, original_sizes, value_at
 from .._model._survey import is_adapter
 
 EXTRA = "_extra_state"
@@ -55,6 +56,11 @@ class Index:
         groups, kinds = stored["groups"].items(), stored.get("kinds", {}).items()
         self.groups = {self._layer_name(name): integer("groups", n, 1) for name, n in groups}
         self._kinds = {self._layer_name(name): kind for name, kind in kinds}
+        self.sizes: dict[tuple[str, Path], int] = {
+            (self._layer_name(name), tuple(path)): integer("a size", value, 1)
+            for name, path, value in stored.get("sizes", ())
+        }
+        self.is_described = bool(stored.get("is_described", True))
         self._named = {name: r for r in self.records + self.widths for name in r.names}
         if len(self._named) < sum(len(r.names) for r in self.records + self.widths):
             raise ValueError("a name appears twice")
@@ -78,6 +84,12 @@ class Index:
             f"{name} has other groups there" for name in self.groups if not self._regroups(name)
         ]
         problems += filter(None, map(self._uneven, self._layers))
+        for (name, path), value in self.sizes.items():
+            problems += (
+                []
+                if self._may_shrink(name, path, value)
+                else [f"{name or 'the model'} has no {'.'.join(map(str, path))} of {value} or more"]
+            )
         for name, kind in self._kinds.items():
             if (own := kind_of(self._layers.get(name))) not in (None, kind):
                 problems.append(f"{name} is a {kind} there, and a {own} here")
@@ -85,7 +97,12 @@ class Index:
             f"only one of them has {k}" for k in self._extra_keys ^ self.extra.keys()
         ]
 
-    def is_self_sizing(self, name: str) -> bool:
+    def _may_shrink(self, name: str, path: Path, value: int) -> bool:
+        if (layer := self._layers.get(name)) is None or not is_size(layer, path):
+            return False
+        return value <= original_sizes(layer).get(path, value_at(layer, path))
+
+    def _is_self_sizing(self, name: str) -> bool:
         """Whether it is a buffer that its layer resizes on loading, as observers do."""
         layer, own = layer_of(self._model, name)
         home = type(layer)._load_from_state_dict.__module__
@@ -166,7 +183,7 @@ class Index:
     def _follows_its_layer(self, name: str, record: Record) -> bool:
         """An observer's buffer, or an adapter that was added to a layer after `shrink`."""
         own = self._shapes[name]
-        if name in self._tensors and self.is_self_sizing(name) and len(own) <= 1:
+        if name in self._tensors and self._is_self_sizing(name) and len(own) <= 1:
             return _fits(record.shape or (1,), (max(x.numel() for x in self._tensors.values()),))
         path = ".".join(_before_adapter(name))
         base = self._named.get(f"{path}.base_layer.weight".lstrip("."))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._coupling._cut import Cut, Removal, cut_, feasible_cuts, removal_of, safe_cuts
 from .._coupling._heads import head_sets
@@ -17,8 +17,9 @@ from .._coupling._trace import OUTPUTS
 from .._model._access import Example, folded, inside_wrappers, whole_model
 from .._model._copies import checked_copy
 from .._model._survey import Entry, weights_of
-from .._model._trials import examined
+from .._model._trials import examined, gives
 from ._configs import update_configs_
+from ._timm import Stated, restate_, stated_shapes
 
 _EMITS = (
     "they emit a constant that no bias can replace; call silence_filters and fine-tune before "
@@ -89,7 +90,8 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
 
     It drops each hidden channel, neuron or head that no layer reads, and each channel that is
     constant whatever the input, whose value it folds into the next bias. Zero filters that must
-    stay are named in a warning, with the reason. A Hugging Face model gets an updated config.
+    stay are named in a warning, with the reason. A model of Transformers, diffusers or timm gets
+    an updated config or attributes.
 
     Args:
         model: It is not changed.
@@ -108,10 +110,12 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
     inner = inside_wrappers(small)
     matrices = matrices_of(inner)
     with examined(inner, example):
-        sets, constants, expected, links = find_couplings(inner, example)
+        sets, constants, expected, links, may_attend = find_couplings(inner, example)
         constants = {n: _foldable(matrices[n], x) for n, x in constants.items()}
-        cuts = _removable([*sets, *head_sets(inner)], constants, _Zeros(links))
+        heads = head_sets(inner, example if may_attend else None)
+        cuts = _removable([*sets, *heads], constants, _Zeros(links))
         cuts = safe_cuts(inner, example, cuts, constants, expected)
+        stated = stated_shapes(inner, example) if cuts else {}
     left = _left(sets, removal_of(inner, cuts), _Zeros(links), matrices)
     with torch.no_grad():
         cut_(inner, cuts, constants)
@@ -120,13 +124,30 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
     if left:
         lines = (f"{', '.join(folded(names))}: {reason}" for reason, names in left.items())
         warnings.warn("\n  ".join(["kept some zero filters or inputs of", *lines]), stacklevel=2)
-    for kind in update_configs_(inner) if cuts else ():
+    for kind in _describe_(inner, example, stated, expected) if cuts else ():
         warnings.warn(
             f"the config of {kind} cannot describe its new widths, so from_pretrained will not "
-            "load what save_pretrained writes; use save_pruned and load_pruned",
+            "load what its save_pretrained writes; use torch_proxas.save_pretrained and "
+            "load_pretrained, or save_pruned and load_pruned",
             stacklevel=2,
         )
     return small
+
+
+def _describe_(
+    model: nn.Module, example: Example, stated: Stated, expected: list[Tensor]
+) -> list[str]:
+    """Update what a model says about its own widths. Returns the classes whose config cannot."""
+
+    def is_right() -> bool:
+        with examined(model, example):
+            return gives(model, example, expected)
+
+    if stated:
+        with examined(model, example):
+            now = stated_shapes(model, example)
+        restate_(model, stated, now)
+    return update_configs_(model, is_right)
 
 
 def _foldable(entry: Entry, constants: np.ndarray) -> np.ndarray:

@@ -142,8 +142,11 @@ def restorer(model: nn.Module) -> Callable[[], None]:
         for home in (vars(layer), layer._parameters, layer._buffers, layer._modules)
     ]
     contents = [dict(home) for home in homes]
+    kinds = [(m, type(m)) for m in model.modules() if isinstance(m, nn.MultiheadAttention)]
 
     def restore() -> None:
+        for layer, kind in kinds:
+            layer.__class__ = kind
         for home, content in zip(homes, contents, strict=True):
             home.clear()
             home.update(content)

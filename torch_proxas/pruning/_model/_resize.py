@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ._access import layer_of, named_tensors
 from ._layers import qualified_name
+from ._narrow_attention import follow_heads_
 
 # Stands for the width of a norm layer that has no tensor to show it.
 WIDTH = "<width>"
@@ -19,11 +20,6 @@ _CONVOLUTION = nn.modules.conv._ConvNd
 Shape = tuple[int, ...]
 # For each of a layer's attributes, the tensor and dimension that it is proportional to.
 Sizes = dict[str, tuple[str, int]]
-_FOREIGN: dict[str, Sizes] = {
-    "transformers.Conv1D": {"nx": ("weight", 0), "nf": ("weight", 1)},
-    "timm.Attention": dict.fromkeys(("num_heads", "attn_dim"), ("proj.weight", 1)),
-}
-_HEADS: Sizes = dict.fromkeys(("num_attention_heads", "all_head_size"), ("value.weight", 0))
 
 
 def is_bare_norm(layer: nn.Module) -> bool:
@@ -86,10 +82,18 @@ def follow_shapes_(
                 setattr(
                     layer, attribute, old * after[prefix + own][dim] // before[prefix + own][dim]
                 )
+    follow_heads_(model)
     for name in (name for name, shape in after.items() if shape != before.get(name)):
         layer, own = layer_of(model, name)
         notes = vars(layer)
         notes[_ORIGINAL] = {own: before.get(name), **notes.get(_ORIGINAL, {})}
+
+
+def followed_attributes(layer: nn.Module) -> set[str]:
+    """Those that `follow_shapes_` sees to."""
+    if isinstance(layer, _CONVOLUTION):
+        return {"in_channels", "out_channels", "groups"}
+    return {"num_heads"} if isinstance(layer, nn.MultiheadAttention) else set(_sizes(layer))
 
 
 def laid_out_as(old: Tensor, new: Tensor) -> Tensor:
@@ -118,12 +122,7 @@ def _sizes(layer: Any) -> Sizes:
         own = next((name for name, x in named_tensors(layer).items() if x.ndim == 1), WIDTH)
         counts = ("num_features", "num_channels", "num_groups", "num_parameters")
         return dict.fromkeys(counts, (own, 0))
-    name = qualified_name(type(layer))
-    if name.startswith("transformers.") and hasattr(layer, "all_head_size"):
-        return _HEADS
-    if name.startswith("transformers.") and hasattr(layer, "down_proj"):
-        is_stack = isinstance(layer.down_proj, Tensor)
-        stack = ("down_proj", 1 if getattr(layer, "is_transposed", False) else 2)
-        inputs = stack if is_stack else ("down_proj.weight", 1)
-        return dict.fromkeys(("intermediate_size", "intermediate_dim"), inputs)
-    return _FOREIGN.get(name, {})
+    if isinstance(layer, nn.Embedding):
+        return {"embedding_dim": ("weight", 1)}
+    is_turned = qualified_name(type(layer)) == "transformers.Conv1D"
+    return {"nx": ("weight", 0), "nf": ("weight", 1)} if is_turned else {}
