@@ -24,7 +24,7 @@ from tests.pruning.calibration.cases import (
 from tests.pruning.zoo import SIZES, ZOO
 from tests.support import assert_models_close, same
 from torch_proxas.pruning import _prune
-from torch_proxas.pruning._calibration import _first_pass
+from torch_proxas.pruning._calibration import _first_pass, _variations
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:LSTM with projections")
 
@@ -330,3 +330,19 @@ def test_a_language_model_needs_gradients_only_for_its_first_examples(monkeypatc
         runs.append(len(calls))
         reports.append(float((own(x).logits - model(x).logits).detach().norm()))
     assert runs[0] == runs[1] - 3 and reports[0] == pytest.approx(reports[1], rel=0.1)
+
+
+def test_positions_are_not_varied_as_if_they_were_tokens():
+    piece = {"input_ids": torch.randint(50, (4, 30)), "position_ids": torch.rand(4, 30).argsort()}
+    varied = _variations.Variations().following(piece, [])
+    assert [torch.equal(varied[key], x) for key, x in piece.items()] == [False, True]
+
+
+def test_class_labels_that_condition_a_model_reach_it():
+    class Conditioned(nn.Sequential):
+        def forward(self, x, class_labels=None):
+            return super().forward(x + class_labels[:, None])
+
+    model = Conditioned(nn.Linear(4, 4), nn.Linear(4, 2))
+    px.prune(model, [{"x": torch.randn(32, 4), "class_labels": torch.arange(32) % 3}], 0.5)
+    assert model[0].weight.count_nonzero() == 8

@@ -153,3 +153,13 @@ def test_a_hook_that_reads_the_originals_buffer_is_refused():
     models[0].register_forward_hook(lambda _, __, y: y * models[0].gain)
     with pytest.raises(ValueError, match="original's gain"):
         px.shrink(models[0], X)
+
+
+@pytest.mark.parametrize("call", ["prune", "shrink", "to_sparse"])
+@pytest.mark.filterwarnings("ignore")
+def test_hooks_that_a_model_adds_on_first_use_are_not_left_behind(call):
+    model = hf.BertModel(hf.BertConfig(**SIZES, output_hidden_states=True)).eval()
+    x = torch.randint(16, (3, 5))
+    result = px.prune(model, [x], 0.5) if call == "prune" else getattr(px, call)(model, x)
+    for each in (model, result)[: 1 if call == "prune" else 2]:
+        assert len(each(x).hidden_states) == model.config.num_hidden_layers + 1

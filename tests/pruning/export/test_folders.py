@@ -149,3 +149,14 @@ def test_a_bad_folder_is_refused_with_its_cause(content, message, tmp_path):
     (tmp_path / "model.pruned").touch()
     with pytest.raises(ValueError, match=message):
         px.load_pretrained(tmp_path)
+
+
+@pytest.mark.parametrize("target", [px.Channels(0.5), px.Heads(0.5)])
+@pytest.mark.parametrize(
+    "head", [nn.Linear(32, 5), nn.Linear(32, 2, bias=False), nn.Sequential(nn.Linear(32, 2))]
+)
+def test_a_head_that_the_config_does_not_know_is_refused(target, head, tmp_path):
+    small = shrunk(ARCHITECTURES["BERT"][0](), tokens(False), target)
+    small.classifier = head
+    with pytest.raises(ValueError, match=r"would not rebuild.*classifier"):
+        px.save_pretrained(small, tmp_path)

@@ -176,7 +176,7 @@ def test_torchs_transformer_loses_heads_and_keeps_off_its_fused_kernels():
 def test_what_cannot_be_cut_is_spared_with_its_reason():
     model = nn.Sequential(WithTheInputsWidth(), nn.LayerNorm(16), HeadsFirst())
     small, handle = without_half(model, torch.randn(2, 6, 16))
-    assert "not with the input's width" in handle.spared["0.qkv.weight"]
+    assert "reshape with the input's width" in handle.spared["0.qkv.weight"]
     assert (small[0].h, small[2].h) == (4, 2)
 
 

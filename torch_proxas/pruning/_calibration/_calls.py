@@ -98,6 +98,8 @@ class Caller:
     def _keywords(self, batch: Mapping[Any, Any]) -> Any:
         names = {a.name for a in self._arguments}
         required = {a.name for a in self._arguments if a.default is a.empty}
+        # A diffusion model is conditioned on these. Only a segmenter learns from them.
+        required |= set() if "mask_labels" in names else {"class_labels"}
         takes_any = any(a.kind is a.VAR_KEYWORD for a in self._arguments)
         kept = {
             key: x

@@ -47,7 +47,10 @@ class Variations:
             is_replaced = torch.from_numpy(self._generator.random(x.shape)) < shares[:, None]
             return torch.where(is_replaced, others, x)
 
-        return mapped(piece, varied)
+        result = mapped(piece, varied)
+        if isinstance(piece, dict):
+            result |= {key: x for key, x in piece.items() if "position" in str(key)}
+        return result
 
     def _drawn(self, tokens: Tensor, logits: Tensor) -> Tensor | None:
         """None unless the logits at each position predict the next of these tokens."""

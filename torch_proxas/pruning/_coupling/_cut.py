@@ -16,7 +16,7 @@ from ._attributes import alternatives, guessed_sizes, likeness
 from ._sets import CoupledSet, Size, matrices_of
 
 HARD_CODED = "the forward pass fails or changes with fewer of them"
-_ADVICE = "; it must reshape with -1 or the layer's attributes, not with the input's width"
+_ADVICE = "; a common cause is a reshape with the input's width"
 
 # For a tensor's name and each of its dimensions, whether each position goes.
 Removal = dict[str, dict[int, np.ndarray]]

@@ -10,7 +10,7 @@ from torch import nn
 
 from ..._core._files import new_folder
 from .._model._access import whole_model
-from .._model._resize import shapes_in
+from .._model._resize import original_shapes, shapes_in
 from ._configs import UNDESCRIBED
 from ._files import load_pruned, write_pruned
 from ._libraries import class_in, described, has_config, is_timm, write_description
@@ -48,12 +48,8 @@ def save_pretrained(model: nn.Module, folder: str | os.PathLike[str], **argument
 
 
 def write_model(model: Any, folder: Path, arguments: dict[str, Any]) -> None:
-    if has_config(model) and not vars(model).get(UNDESCRIBED):
-        model.save_pretrained(folder)
-        return
-    if not has_config(model) and not (
-        is_timm(model) and "architecture" in getattr(model, "pretrained_cfg", ())
-    ):
+    is_named = is_timm(model) and "architecture" in getattr(model, "pretrained_cfg", ())
+    if not has_config(model) and not is_named:
         raise TypeError(
             f"{type(model).__name__} is no whole model of Transformers, diffusers or "
             "timm.create_model. Merge any adapters first, or use save_pruned and load_pruned"
@@ -61,21 +57,38 @@ def write_model(model: Any, folder: Path, arguments: dict[str, Any]) -> None:
     if not has_config(model):
         arguments = {key: x for key, x in arguments.items() if key != "pretrained"}
         _check_plain(arguments)
+    is_ordinary = has_config(model) and not vars(model).get(UNDESCRIBED)
     write_description(model, folder, arguments)
     try:
-        _write_weights(model, folder, arguments)
+        with torch.device("meta" if is_ordinary else "cpu"), torch.random.fork_rng([]):
+            fresh = described(folder, type(model) if has_config(model) else None, arguments)
+        _check_tensors(model, fresh, is_ordinary=is_ordinary)
+        if not is_ordinary:
+            _write_pruned_file(model, fresh, folder)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"the folder would not rebuild this {type(model).__name__}: {error}. Pass the keywords "
-            "that it was built with, or use save_pruned and load_pruned"
+            "that it was built with, correct its config, or use save_pruned and load_pruned"
         ) from None
+    if is_ordinary:
+        model.save_pretrained(folder)
 
 
-def _write_weights(model: Any, folder: Path, arguments: dict[str, Any]) -> None:
-    """It reads them back, since the user may have changed the model in ways that no config says."""
-    with torch.random.fork_rng([]):
-        fresh = described(folder, type(model) if has_config(model) else None, arguments)
-    # An earlier shrinking may have changed the config, or a new head may have replaced the old.
+def _check_tensors(model: nn.Module, fresh: nn.Module, *, is_ordinary: bool) -> None:
+    """Users replace heads, which no config notices."""
+    shapes, originals, built = shapes_in(model), original_shapes(model), shapes_in(fresh)
+    for name in (
+        n for own in (model, fresh) for n, _ in own.named_parameters(remove_duplicate=False)
+    ):
+        is_resized = not is_ordinary and shapes.get(name) != originals.get(name)
+        if shapes.get(name) != built.get(name) and not is_resized:
+            own, other = (list(table.get(name, ())) or "absent" for table in (shapes, built))
+            raise ValueError(f"{name} is {own} here, and would be {other}")
+
+
+def _write_pruned_file(model: Any, fresh: nn.Module, folder: Path) -> None:
+    """It reads the file back, since timm's config does not say all that a model was built with."""
+    # An earlier shrinking may have changed the config.
     write_pruned(model, folder / PRUNED_FILE, shapes_in(fresh))
     layers = dict(load_pruned(fresh, folder / PRUNED_FILE).named_modules())
     for name, layer in model.named_modules() if not has_config(model) else ():

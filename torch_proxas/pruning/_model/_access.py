@@ -22,6 +22,17 @@ from ..._core._tensors import has_values, is_sharded
 _FORMS = "a tensor, a tuple of all the arguments of forward, or a mapping of its keywords"
 # The names under which activation checkpointing, torch.compile, FSDP1 and PEFT hold a layer.
 _WRAPPERS = {"_checkpoint_wrapped_module", "_orig_mod", "_fsdp_wrapped_module", "base_layer"}
+# Hooks count too: a model may add some on first use, and note in an attribute that it has.
+_HOLDINGS = (
+    "_parameters",
+    "_buffers",
+    "_modules",
+    "_forward_pre_hooks",
+    "_forward_pre_hooks_with_kwargs",
+    "_forward_hooks",
+    "_forward_hooks_with_kwargs",
+    "_forward_hooks_always_called",
+)
 
 
 class GivenCall(NamedTuple):
@@ -134,12 +145,12 @@ def whole_model(model: Any, caller: str) -> nn.Module:
 
 
 def restorer(model: nn.Module) -> Callable[[], None]:
-    """A call that gives each layer the attributes, tensors and children that it has now."""
+    """A call that gives each layer the attributes, tensors, children and hooks that it has now."""
     homes: list[Any] = [
         home
         for layer in model.modules()
         if not isinstance(layer, torch.jit.ScriptModule)
-        for home in (vars(layer), layer._parameters, layer._buffers, layer._modules)
+        for home in (vars(layer), *(vars(layer)[name] for name in _HOLDINGS))
     ]
     contents = [dict(home) for home in homes]
     kinds = [(m, type(m)) for m in model.modules() if isinstance(m, nn.MultiheadAttention)]
@@ -156,7 +167,7 @@ def restorer(model: nn.Module) -> Callable[[], None]:
 
 @contextlib.contextmanager
 def borrowed(model: nn.Module) -> Iterator[None]:
-    """Afterwards each layer has the attributes, tensors and children that it had before."""
+    """Afterwards each layer has the attributes, tensors, children and hooks that it had before."""
     restore = restorer(model)
     try:
         yield
