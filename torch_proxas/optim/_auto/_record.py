@@ -35,6 +35,9 @@ class Record:
     steps: int = 0
     # How many more bad batches in a row would undo the last leap; 0 once a batch was good.
     bad_batches_to_undo: int = 0
+    # The highest loss of a batch since the anchor, and in the inner loop before it.
+    highest: float = -math.inf
+    highest_before: float = -math.inf
     # The steps of the first inner loop, during which the metric is renewed, and the loops since.
     warm_up: int = 0
     loops: int = 0
@@ -44,7 +47,8 @@ class Record:
 
     @classmethod
     def of(cls, entries: Entries) -> Self:
-        return cls(*(entries[_key(field.name)] for field in fields(cls)))
+        """An older checkpoint may lack a field."""
+        return cls(*(entries.get(_key(field.name), field.default) for field in fields(cls)))
 
     def as_entries(self) -> Entries:
         return {_key(name): value for name, value in vars(self).items()}

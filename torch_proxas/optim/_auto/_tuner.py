@@ -110,6 +110,7 @@ class Tuner:
             now.loops += 1
             self._renew(is_wary=now.steps > _SHORT_LOOP)
         self._start_from(loss, objective, drift=change)
+        now.highest_before, now.highest = now.highest, -math.inf
         now.bad_batches_to_undo = _BAD_BATCHES if length else 0
 
     def go_back_(self) -> bool:
@@ -134,12 +135,15 @@ class Tuner:
             return False
         self._adapt_(batch.earlier, batch.later, "previous", abs(loss) or 1.0)
         self.record.steps += 1
+        self.record.highest = max(self.record.highest, loss)
         return True
 
     def _has_leapt_badly(self, loss: float) -> bool:
-        """No batch was at both ends of a leap, so only a gross rise of the loss itself shows."""
+        """No batch was at both ends of a leap, so only a gross rise of the loss itself shows. With
+        heavy tails most batches lie far from the mean, so it must also exceed the earlier ones."""
         now = self.record
-        is_bad = loss > now.loss + max((now.start - now.objective) / 2, abs(now.loss))
+        margin = max((now.start - now.objective) / 2, abs(now.loss))
+        is_bad = loss > max(now.loss + margin, now.highest_before)
         is_last = is_bad and now.bad_batches_to_undo == 1
         now.bad_batches_to_undo = max(now.bad_batches_to_undo - 1, 0) if is_bad else 0
         return is_last
