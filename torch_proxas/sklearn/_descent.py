@@ -43,12 +43,12 @@ class _Model:
         return np.hstack([p.detach().numpy() for p in self.params])
 
     def backward(self, batch: Problem) -> float:
-        logits = batch.logits(self.weights)
+        logits = batch.logits(weights := self.weights)
         self.chances = chances(logits)
-        self.gradient = batch.gradient(self.chances)
+        self.gradient = batch.gradient(weights, self.chances)
         for p, part in zip(self.params, np.hsplit(self.gradient, [-1]), strict=True):
             p.grad = torch.from_numpy(np.ascontiguousarray(part))
-        return batch.loss(logits)
+        return batch.loss(weights, logits)
 
     def curvatures(self, steps: np.ndarray) -> np.ndarray:
         """Of each example, at the point of the last gradient."""
@@ -63,7 +63,7 @@ class _Model:
 
 
 def objective(problem: Problem, penalty: Penalty, weights: np.ndarray) -> float:
-    loss = problem.loss(problem.logits(weights))
+    loss = problem.loss(weights, problem.logits(weights))
     return loss + float(penalty.value(torch.from_numpy(weights[:, :-1])))
 
 
@@ -73,11 +73,17 @@ def _batch_size(problem: Problem) -> int:
 
 
 def descend(
-    problem: Problem, penalty: Penalty, start: np.ndarray, tol: float, loops: int, seed: int
+    problem: Problem,
+    penalty: Penalty,
+    start: np.ndarray,
+    tol: float,
+    loops: int,
+    seed: int,
+    steps: int = 0,
 ) -> Fit:
     """Self-tuned SARAH, until an anchor is within `tol` of stationarity."""
     model, size = _Model(problem, start, penalty), _batch_size(problem)
-    steps = max(problem.n // (2 * size), _LEAST_STEPS)
+    steps = steps or max(problem.n // (2 * size), _LEAST_STEPS)
     sarah = SelfTunedSarah(model.groups, problem.n, size, steps, seed)
     for loop in range(loops + 1):
         before = model.weights
@@ -121,4 +127,4 @@ def _smoothness(problem: Problem, size: int, seed: int) -> float:
     for _ in range(10):
         direction = batch.sums(batch.logits(direction) * batch.shares[:, None] / size)
         direction /= (length := float(np.linalg.norm(direction))) or 1
-    return max(length, 1) / 4
+    return max(length, 1) / 4 + problem.ridge.max()

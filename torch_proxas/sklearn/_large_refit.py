@@ -20,8 +20,8 @@ def large_refit(
 ) -> np.ndarray:
     """Under a penalty, zeros whose gradient exceeds its slope take part too."""
     for _ in range(_PASSES):
-        p, shares = chances(problem.logits(weights)), problem.shares[:, None] / problem.n
-        gradient = problem.gradient(p)
+        p = chances(problem.logits(weights))
+        gradient = problem.gradient(weights, p)
         rates = penalty._slope(torch.from_numpy(np.abs(weights))).numpy().copy()
         rates[:, -1] = 0
         enters = (weights == 0) & (np.abs(gradient) > rates) & (not is_free(penalty))
@@ -30,7 +30,7 @@ def large_refit(
         tangent = np.where(support & np.isfinite(rates), rates, 0) * signs
         if np.linalg.norm((gradient + tangent)[support]) <= tol:
             break
-        units = problem.squared_sums(p * (1 - p) * shares).clip(_LEAST_CURVATURE) ** -0.5
+        units = problem.curvatures(p * (1 - p)).clip(_LEAST_CURVATURE) ** -0.5
         weights = _minimum(problem, support, weights, tangent[support], units[support], tol)
     return weights
 
@@ -49,8 +49,8 @@ def _minimum(
     def objective(scaled: np.ndarray) -> tuple[float, np.ndarray]:
         weights[places] = scaled * units
         logits = part.logits(weights)
-        gradient = part.gradient(chances(logits))[places]
-        value = part.loss(logits) + tangent @ weights[places]
+        gradient = part.gradient(weights, chances(logits))[places]
+        value = part.loss(weights, logits) + tangent @ weights[places]
         return value, (gradient + tangent) * units
 
     bounds = Bounds(np.where(tangent > 0, 0, -np.inf), np.where(tangent < 0, 0, np.inf))

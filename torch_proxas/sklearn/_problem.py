@@ -7,8 +7,6 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import expit, softmax
 
-from .._linear._standardise import column_moments
-
 # Of a matrix, about this many entries are copied at a time.
 _CHUNK = 1 << 17
 
@@ -26,6 +24,8 @@ class Problem:
     centre: np.ndarray
     scale: np.ndarray
     has_intercept: bool
+    # For each column of the weights, the curvature that the ridge adds.
+    ridge: np.ndarray
 
     @property
     def n(self) -> int:
@@ -53,7 +53,8 @@ class Problem:
         which = np.flatnonzero(support[:, :-1].any(axis=0))
         data = self.data.take(which, axis=1) if self.is_dense else self.data[:, which]
         part = replace(self, data=data, centre=self.centre[which], scale=self.scale[which])
-        return part, support[:, np.append(which, -1)]
+        columns = np.append(which, -1)
+        return replace(part, ridge=self.ridge[columns]), support[:, columns]
 
     @property
     def is_dense(self) -> bool:
@@ -85,12 +86,22 @@ class Problem:
         coefficients, intercepts = self.unscaled(weights)
         return self.data @ coefficients.T + intercepts
 
-    def loss(self, logits: np.ndarray) -> float:
-        return losses(logits, self.targets) @ self.shares / self.n
+    def loss(self, weights: np.ndarray, logits: np.ndarray) -> float:
+        """The mean loss and the ridge."""
+        return losses(logits, self.targets) @ self.shares / self.n + self.shrinkage(weights)
 
-    def gradient(self, p: np.ndarray) -> np.ndarray:
-        """Of the mean loss, where the model gives the examples these chances."""
-        return self.sums((p - self.targets) * (self.shares / self.n)[:, None])
+    def shrinkage(self, weights: np.ndarray) -> float:
+        return (weights**2 @ self.ridge).sum() / 2
+
+    def gradient(self, weights: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """Of `loss`, where the weights give the examples these chances."""
+        return (
+            self.sums((p - self.targets) * (self.shares / self.n)[:, None]) + self.ridge * weights
+        )
+
+    def curvatures(self, bends: np.ndarray) -> np.ndarray:
+        """Of `loss` along each weight, given each example's along its logits."""
+        return self.squared_sums(bends * (self.shares / self.n)[:, None]) + self.ridge
 
     def sums(self, factors: np.ndarray) -> np.ndarray:
         """For each column of factors, their sum over the examples times each feature."""
@@ -134,20 +145,3 @@ def losses(logits: np.ndarray, targets: np.ndarray) -> np.ndarray:
         return np.log1p(np.exp(-np.abs(against))) + against.clip(0)
     shifted = logits - logits.max(axis=1, keepdims=True)
     return np.log(np.exp(shifted).sum(axis=1)) - (shifted * targets).sum(axis=1)
-
-
-def standardised(raw: Problem, *, scales: bool) -> tuple[Problem, float]:
-    """The problem, and the least spread of a feature in it. A useless one gets an infinite scale.
-
-    Centring only moves the intercept, so it is done whenever there is one.
-    """
-    with np.errstate(over="ignore", invalid="ignore"):
-        mean, deviation = column_moments(raw.data)
-        if not np.isfinite(deviation**2 + (0 if raw.is_dense else mean**2)).all():
-            raise ValueError("X has values that are too large to square; rescale it")
-    # Sparse data is not centred, so its curvatures are differences of squares, and less exact.
-    varies = deviation > (1e-11 if raw.is_dense else 1e-6) * np.abs(mean)
-    size = np.where(varies, deviation, 0 if raw.has_intercept else np.abs(mean))
-    scale = np.where(size > 0, size if scales else 1, np.inf)
-    least = (size / scale).min(where=size > 0, initial=1)
-    return replace(raw, centre=mean * raw.has_intercept, scale=scale), least

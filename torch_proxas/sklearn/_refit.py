@@ -38,7 +38,8 @@ class Restricted:
         weights = np.zeros(self._support.shape)
         weights[self._support] = values
         logit_of, column_of = np.nonzero(self._support)
-        loss, gradient, hessian = 0.0, 0 * values, DAMPING * np.eye(len(values))
+        ridge = self._problem.ridge[column_of]
+        loss, gradient, hessian = ridge @ values**2 / 2, ridge * values, np.diag(ridge + DAMPING)
         for rows in self._problem.chunks(min(weights.size, 64)):
             part = self._problem.rows(rows)
             features, shares = part.features(), part.shares[:, None] / self._problem.n

@@ -12,7 +12,8 @@ from ..sampling import IndependentSampler
 from ._descent import Fit, descend, objective, select
 from ._exchange import exchanged
 from ._large_refit import large_refit
-from ._problem import Problem
+from ._lasso import lasso_minimum, suits
+from ._problem import Problem, chances
 from ._refit import refit
 
 # Beyond this many non-zeros, a Hessian costs more than it brings.
@@ -23,25 +24,89 @@ _FIRST_LOOPS, _FIRST_GUESS_STEPS, _SELECTION_STEPS = 6, 60, 400
 # How many numbers of slices are tried as a start, and how closely each is fitted.
 _SIZES, _ROUGH = 10, 1e-2
 _FREE = L1(0)
+_WIDE = 1 << 12
+# For the lasso, SARAH takes so many steps on about so many examples before Newton's method.
+_LASSO_STEPS, _LASSO_EXAMPLES = 12, 1 << 12
+_SHARE_OF_STRENGTH, _TINY = 0.01, 1 << 14
 
 
-def with_penalty(problem: Problem, penalty: Penalty, tol: float, loops: int, seed: int) -> Fit:
-    """Rounds of SARAH, each twice as long as the last."""
+def tolerance(penalty: Penalty | None, tol: float) -> float:
+    """A gradient within a wide `tol` would not show whether a weaker penalty has done its work."""
+    strength = getattr(getattr(penalty, "penalty", penalty), "lam", 0)
+    return min(tol, _SHARE_OF_STRENGTH * strength) if strength else tol
+
+
+def with_penalty(
+    problem: Problem,
+    penalty: Penalty,
+    tol: float,
+    loops: int,
+    seed: int,
+    start: np.ndarray | None = None,
+) -> Fit:
+    """A `start` is nearly right already."""
     if isinstance(penalty, Sparsity):
         size = math.prod(problem.shape)
         if nonzeros := size - penalty._zeros(size):
             return with_nonzeros(problem, nonzeros, tol, loops, seed)
-    is_sliced = isinstance(penalty, Group) and not isinstance(penalty.penalty, L1)
-    weights, taken = _best_slices(problem, penalty, tol, seed) if is_sliced else problem.zeros(), 0
+    weights, taken = problem.zeros() if start is None else start, 0
+    if _is_sliced(penalty) and not weights[:, :-1].any():
+        weights = _best_slices(problem, penalty, tol, seed)
+    if isinstance(penalty, L1) and penalty.lam and suits(problem):
+        if start is None:
+            sample = _sample(problem, _LASSO_EXAMPLES, seed)
+            weights, taken = descend(sample, penalty, weights, 0, 1, seed, _LASSO_STEPS).weights, 1
+        # Where it costs nothing, the minimum is made exact enough not to depend on the seed.
+        goal = tol * (1e-6 if problem.data.size * problem.shape[0] <= _TINY else 1)
+        weights = lasso_minimum(problem, penalty.lam, weights, goal)
+        if (fit := descend(problem, penalty, weights, tol, 0, seed)).distance <= tol or loops == 1:
+            return fit._replace(loops=taken)
+    elif isinstance(penalty, L1) and penalty.lam and problem.shape[1] > _WIDE:
+        weights, taken = _on_working_sets(problem, penalty, weights, tol, loops, seed)
+        if (fit := descend(problem, penalty, weights, tol, 0, seed)).distance <= tol:
+            return fit._replace(loops=taken)
+    return _in_rounds(problem, penalty, weights, tol, loops, seed, taken)
+
+
+def _on_working_sets(
+    problem: Problem, penalty: L1, weights: np.ndarray, tol: float, loops: int, seed: int
+) -> tuple[np.ndarray, int]:
+    """A step costs as much as the problem is wide. So SARAH searches among the features with the
+    steepest gradients, and the refits then take in any others that are needed."""
+    slopes = np.abs(problem.gradient(weights, chances(problem.logits(weights))))
+    steepest = np.argsort(-slopes[:, :-1].max(axis=0), kind="stable")[: _WIDE // 2]
+    working = weights != 0
+    working[:, steepest] = True
+    part, _ = problem.restricted(working)
+    columns, found = np.append(np.flatnonzero(working[:, :-1].any(axis=0)), -1), problem.zeros()
+    fit = descend(part, penalty, weights[:, columns], tol, min(_FIRST_LOOPS // 3, loops), seed)
+    found[:, columns] = fit.weights
+    return large_refit(problem, penalty, found, tol), fit.loops
+
+
+def _in_rounds(
+    problem: Problem,
+    penalty: Penalty,
+    weights: np.ndarray,
+    tol: float,
+    loops: int,
+    seed: int,
+    taken: int,
+) -> Fit:
+    """Rounds of SARAH, each twice as long as the last."""
     while True:
         length = min(taken + _FIRST_LOOPS, loops - taken)
         fit = descend(problem, penalty, weights, tol, length, seed + taken)
         weights, taken = fit.weights, taken + max(fit.loops, 1)
-        if is_sliced or isinstance(penalty, Symmetric):
+        if _is_sliced(penalty) or isinstance(penalty, Symmetric):
             weights = _polished(problem, penalty, weights, tol, seed)
             fit = descend(problem, penalty, weights, tol, 0, seed)
         if fit.distance <= tol or taken >= loops:
             return fit._replace(loops=taken)
+
+
+def _is_sliced(penalty: Penalty) -> bool:
+    return isinstance(penalty, Group) and not isinstance(penalty.penalty, L1)
 
 
 def _best_slices(problem: Problem, penalty: Any, tol: float, seed: int) -> np.ndarray:
@@ -79,17 +144,52 @@ def _polished(
     return exchanged(problem, penalty, weights, _LARGEST_SUPPORT, tol, seed)
 
 
-def with_nonzeros(problem: Problem, nonzeros: int, tol: float, loops: int, seed: int) -> Fit:
+def with_nonzeros(
+    problem: Problem,
+    nonzeros: int,
+    tol: float,
+    loops: int,
+    seed: int,
+    start: np.ndarray | None = None,
+) -> Fit:
+    """A `start` has the support already."""
     nonzeros = min(nonzeros, size := math.prod(problem.shape))
+    weights = grown(problem, nonzeros, None, tol, seed) if start is None else start
+    return descend(
+        problem, Sparsity(1 - nonzeros / size), unpenalised(problem, weights, tol), tol, loops, seed
+    )
+
+
+def followed(
+    problem: Problem, penalty: Penalty, start: np.ndarray, tol: float, loops: int, seed: int
+) -> np.ndarray:
+    """The weights under a penalty, from those under a slightly stronger one."""
+    if isinstance(penalty, L1) and suits(problem):
+        start = lasso_minimum(problem, penalty.lam, start, tol)
+    if not isinstance(penalty, Symmetric):
+        return with_penalty(problem, penalty, tol, loops, seed, start).weights
+    if isinstance(penalty, L1) or np.count_nonzero(start) >= _LARGEST_SUPPORT:
+        return large_refit(problem, penalty, start, tol)
+    return exchanged(problem, penalty, start, _LARGEST_SUPPORT, tol, None)
+
+
+def grown(
+    problem: Problem, nonzeros: int, start: np.ndarray | None, tol: float, seed: int
+) -> np.ndarray:
+    """So many non-zeros, from a start with somewhat fewer, if there is one."""
     sample = _sample(problem, max(_EXAMPLES_PER_WEIGHT * nonzeros, _LEAST_EXAMPLES), seed)
-    is_small, zeros = nonzeros <= _LARGEST_SUPPORT, 1 - nonzeros / size
+    is_small, zeros = nonzeros <= _LARGEST_SUPPORT, 1 - nonzeros / math.prod(problem.shape)
+    if start is not None and is_small:
+        return exchanged(sample, _FREE, start, nonzeros, tol, None)
     weights = select(sample, zeros, _FIRST_GUESS_STEPS if is_small else _SELECTION_STEPS, seed)
-    if is_small:
-        weights = exchanged(sample, _FREE, weights, nonzeros, tol, seed)
-        weights = refit(problem, _FREE, weights, tol).weights
-    else:
-        weights = large_refit(problem, _FREE, weights, tol)
-    return descend(problem, Sparsity(zeros), weights, tol, loops, seed)
+    return exchanged(sample, _FREE, weights, nonzeros, tol, seed) if is_small else weights
+
+
+def unpenalised(problem: Problem, weights: np.ndarray, tol: float) -> np.ndarray:
+    """The best weights on the same support."""
+    if np.count_nonzero(weights[:, :-1]) > _LARGEST_SUPPORT:
+        return large_refit(problem, _FREE, weights, tol)
+    return refit(problem, _FREE, weights, tol).weights
 
 
 def _sample(problem: Problem, size: int, seed: int) -> Problem:
