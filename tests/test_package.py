@@ -124,7 +124,7 @@ def code_of(page):
     return [
         text if kind == "python" else f"command({text.split()[1:]})"
         for kind, text in blocks
-        if kind == "python" or text.startswith("torch-proxas compare train.svm")
+        if kind == "python" or text.startswith("torch-proxas compare train.csv")
     ]
 
 

@@ -1,6 +1,7 @@
 """`torch-proxas compare`."""
 
 from argparse import ArgumentParser
+from typing import Any
 
 from ..experiments._compare import compare
 from ..experiments._problem import LOSSES, PENALTIES
@@ -11,8 +12,14 @@ job = compare
 
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", nargs="?", metavar="DATA", help="LIBSVM file or name (default: breast cancer)")
-    add("--test", metavar="FILE", help="a LIBSVM file on which to report accuracy too")
+    add("data", nargs="?", metavar="DATA", help="a file or a name (default: breast cancer)")
+    add("--test", metavar="FILE", help="a file of the same kind, on which to report accuracy too")
+    add(
+        "--label", metavar="COLUMN", help="read the files as CSV or TSV, with labels in this column"
+    )
+    names: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMN"}
+    add("--ignore", **names, help="a column to leave out; may be repeated")
+    add("--keep", **names, help="a column to use although it looks like identifiers")
     add("--standardize", action="store_true", help="scale each feature to variance 1")
     add("--intercept", action="store_true", help="fit an intercept, which is not penalised")
     add("--penalty", choices=PENALTIES, default="l0", help="default: l0")

@@ -43,13 +43,16 @@ def line_chunks(path: Path) -> Iterator[list[str]]:
 
 
 @contextlib.contextmanager
-def opened_text(path: Path, errors: str) -> Iterator[IO[str]]:
-    """Every line end reads as \\n. `errors` is as in `open`."""
+def opened_text(path: Path, errors: str, encoding: str = "utf-8-sig") -> Iterator[IO[str]]:
+    """Every line end reads as \\n. `errors` is as in `open`, and `encoding` is that of a file
+    that is not in UTF-16 or UTF-32."""
     with contextlib.ExitStack() as stack:
         raw = stack.enter_context(path.open("rb"))
         try:
             stream = _unpacked(raw, stack)
-            yield io.TextIOWrapper(stream, _encoding(stream.peek(4)[:4]), errors=errors)
+            yield io.TextIOWrapper(
+                stream, _wide_encoding(stream.peek(4)[:4]) or encoding, errors=errors
+            )
         except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             raise ValueError(
                 f"the compressed file is truncated or damaged ({error}); get a new copy"
@@ -72,11 +75,11 @@ def _unpacked(stream: Any, stack: contextlib.ExitStack) -> Any:
     return stream
 
 
-def _encoding(head: bytes) -> str:
+def _wide_encoding(head: bytes) -> str | None:
     for mark, name in _MARKS.items():
         if head.startswith(mark):
             return name
-    return _ZERO_PATTERNS.get("".join("x" if byte else "0" for byte in head), "utf-8-sig")
+    return _ZERO_PATTERNS.get("".join("x" if byte else "0" for byte in head))
 
 
 def printable(text: str) -> str:

@@ -6,6 +6,7 @@ for _module in ("matplotlib", "sklearn"):
     require(_module, "experiments")
 
 from ._datasets import load_binary  # noqa: E402
+from ._encoding import load_table  # noqa: E402
 from ._results import load_results  # noqa: E402
 
-__all__ = ["load_binary", "load_results"]
+__all__ = ["load_binary", "load_results", "load_table"]

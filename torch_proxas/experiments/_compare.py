@@ -14,6 +14,7 @@ import torch_proxas as px
 from .._core._text import printable
 from ._advice import warnings_for
 from ._datasets import breast_cancer, find_examples
+from ._encoding import table_examples
 from ._methods import OPTIMIZERS, Proximal, SelfTuned
 from ._plots import save_curves
 from ._preparation import Layout, prepare
@@ -30,7 +31,7 @@ _REFERENCE_FACTOR, _LEAST_REFERENCE = 5, 20
 
 
 def compare(args: Namespace) -> None:
-    layout, problem = _task(args)
+    layout, problem, encoding = _task(args)
     size = _batch_size(problem.n, args)
     prepare_folder(args.out)
     studies = _studies(problem, size, args)
@@ -51,7 +52,7 @@ def compare(args: Namespace) -> None:
     panel = {"title": title, "methods": methods, **figures}
     save_curves(args.out / "curves.png", [panel], "evaluations")
     save_results(args.out / "curves.json", {**shared, **figures, "methods": methods})
-    save_results(args.out / "weights.json", {**shared, "weights": weights})
+    save_results(args.out / "weights.json", {**shared, **encoding, "weights": weights})
 
     negative, positive = (printable(str(label)) for label in layout.classes)
     print(f"{title}\n{problem.n:,} examples, {layout.width:,} features, batch size {size}")
@@ -65,16 +66,26 @@ def compare(args: Namespace) -> None:
         warnings.warn(warning, stacklevel=1)
 
 
-def _task(args: Namespace) -> tuple[Layout, Problem]:
-    if args.data is None and args.test is not None:
-        raise ValueError("--test needs a file to train on; give DATA too")
-    files = [breast_cancer() if args.data is None else find_examples(args.data)]
-    if args.test is not None:
-        files.append(find_examples(args.test, files[0].classes))
+def _task(args: Namespace) -> tuple[Layout, Problem, dict[str, Any]]:
+    """The last result is how a table's columns became features."""
+    if args.data is None and (args.test is not None or args.label is not None):
+        raise ValueError(
+            f"--{'label' if args.test is None else 'test'} needs a file to train on; give DATA too"
+        )
+    if args.label is None and (args.ignore or args.keep):
+        raise ValueError("--ignore and --keep name columns of a table; give --label too")
+    encoding: dict[str, Any] = {}
+    if args.label is not None:
+        paths = [Path(path).expanduser() for path in (args.data, args.test) if path is not None]
+        files, encoding = table_examples(paths, args.label, args.ignore, args.keep)
+    else:
+        files = [breast_cancer() if args.data is None else find_examples(args.data)]
+        files += [] if args.test is None else [find_examples(args.test, files[0].classes)]
     layout, splits = prepare(files, standardize=args.standardize, intercept=args.intercept)
     del files
     penalty, start = PENALTIES[args.penalty](args.lam), np.zeros(splits[0][0].shape[1])
-    return layout, Problem(*splits[0], args.loss, penalty, start, args.intercept, *splits[1:])
+    problem = Problem(*splits[0], args.loss, penalty, start, args.intercept, *splits[1:])
+    return layout, problem, encoding
 
 
 def _batch_size(n: int, args: Namespace) -> int:

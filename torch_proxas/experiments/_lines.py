@@ -44,7 +44,7 @@ def example_of(tokens: list[str]) -> tuple[Label, str]:
     if ":" not in line and len(re.split(r"[,;\s]+", line)) > 1:
         raise ValueError(
             "this looks like CSV or a table, with no index:value pairs; "
-            "convert it with sklearn.datasets.dump_svmlight_file"
+            "name its column of labels with compare's --label"
         )
     label, features = _checked_label(tokens[0]), {}
     for pair in tokens[1:]:
