@@ -4,6 +4,7 @@ docs/benchmarks.md says where the files come from.
 """
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +47,7 @@ class DistilBERT:
     """Hugging Face's DistilBERT, fine-tuned on R. Socher et al.'s SST-2."""
 
     name = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
-    pruned = "distilbert.transformer."
+    steps, pruned = 100, "distilbert.transformer."
 
     def __init__(self, data: Path) -> None:
         self._folder = data / "sst2"
@@ -62,6 +63,19 @@ class DistilBERT:
     def encoded(self, texts: list[str], **options: Any) -> dict[str, Tensor]:
         options = {"padding": True, "return_token_type_ids": False, **options}
         return dict(self._tokenizer(texts, return_tensors="pt", **options))
+
+    def optimizer(self, params: Any, lr: float) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(params, lr, weight_decay=0, fused=True)
+
+    def batches(self) -> Iterator[dict[str, Tensor]]:
+        rows = self.sentences("train")
+        while True:
+            texts, labels = zip(*(rows[i] for i in torch.randint(len(rows), (16,))), strict=True)
+            tokens = self.encoded(list(texts), truncation=True, max_length=32)
+            yield {**tokens, "labels": torch.tensor(labels)}
+
+    def loss(self, model: nn.Module, batch: dict[str, Tensor]) -> Tensor:
+        return model(**batch).loss
 
     def calibration(self, seed: int) -> list[dict[str, Tensor]]:
         """Sentences that fill 24 tokens, since the peers would count padding."""

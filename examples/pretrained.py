@@ -16,6 +16,7 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 
 WINDOW = 128
+_HAS_BFLOAT16 = bool(torch.cpu.get_capabilities().get("avx512_bf16"))
 
 
 def drawn(examples: Tensor, count: int, seed: int) -> Tensor:
@@ -131,7 +132,7 @@ class ResNet:
         return list(drawn(self._train[0], 256, seed).split(32))
 
     def loss(self, model: nn.Module, batch: tuple[Tensor, Tensor]) -> Tensor:
-        with torch.autocast("cpu", torch.bfloat16):
+        with torch.autocast("cpu", torch.bfloat16, enabled=_HAS_BFLOAT16):
             return F.cross_entropy(model(batch[0]), batch[1])
 
     @torch.no_grad()

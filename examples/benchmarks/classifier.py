@@ -1,4 +1,4 @@
-"""`SparseClassifier` beside abess at a given number of non-zeros, and beside skglm's penalties."""
+"""`SparseClassifier` beside liblinear's lasso, abess's subsets and skglm's penalties."""
 
 import functools
 import statistics
@@ -7,19 +7,21 @@ import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import abess
 import numpy as np
 import scipy.sparse
 import torch
 from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
+from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
 import torch_proxas as px
 from examples.benchmarks import harness, logistic, news20
 from examples.benchmarks.harness import print_table
-from torch_proxas.sklearn import SparseClassifier
+from torch_proxas.sklearn import SparseClassifier, _solve
 
 NONZEROS = {"ijcnn1": (3, 6, 12), "a9a": (5, 10, 20), "w8a": (10, 20, 40), "covtype": (5, 10, 20)}
 LAM = 1e-3
@@ -110,6 +112,54 @@ def print_penalties(folder: Path) -> None:
     print_table(["data", "penalty", "our F", "seconds", "skglm's F", "seconds"], rows)
 
 
+def print_lasso(folder: Path) -> None:
+    """liblinear gets the loosest tolerance that comes within 1e-5 of our objective."""
+    rows = []
+    for name in NONZEROS:
+        a, y = standardised(folder, name)
+        value = functools.partial(objective, a=a, y=y, penalty=px.L1(LAM))
+        ours = [
+            fitted(SparseClassifier(px.L1(LAM), random_state=seed), a, y) for seed in harness.SEEDS
+        ]
+        options = {
+            "l1_ratio": 1,
+            "C": 1 / (LAM * len(y)),
+            "solver": "liblinear",
+            "intercept_scaling": 100,
+        }
+        for tol in (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5):
+            theirs = [fitted(LogisticRegression(tol=tol, random_state=0, **options), a, y)]
+            if value(theirs[0][0]) < value(ours[0][0]) + 1e-5:
+                break
+        theirs += [fitted(theirs[0][0], a, y) for _ in harness.SEEDS[1:]]
+        own, other = (statistics.median(seconds for _, seconds in fits) for fits in (ours, theirs))
+        share = share_of_sarah(ours[0][0], a, y)
+        rows.append(
+            [
+                name,
+                f"{value(ours[0][0]):.5f}",
+                f"{own:.2f}",
+                f"{other:.2f}",
+                f"{own / other:.2f}",
+                f"{share:.0%}",
+            ]
+        )
+    print_table(["data", "our F", "seconds", "liblinear's", "ratio", "SARAH's share"], rows)
+
+
+def share_of_sarah(model: Any, a: np.ndarray, y: np.ndarray) -> float:
+    spent, descend = [], _solve.descend
+
+    def timed(*arguments: Any) -> Any:
+        start, fit = time.perf_counter(), descend(*arguments)
+        spent.append(time.perf_counter() - start)
+        return fit
+
+    with mock.patch.object(_solve, "descend", timed):
+        seconds = fitted(model, a, y)[1]
+    return sum(spent) / seconds
+
+
 def print_wide(folder: Path) -> None:
     """A part of news20, which abess can take as a dense array: it is far slower on sparse data."""
     (a, y), n, rows = news20.load(folder), 4000, []
@@ -124,7 +174,12 @@ def print_wide(folder: Path) -> None:
 
 
 def main() -> None:
-    tables = {"subsets": print_subsets, "penalties": print_penalties, "wide": print_wide}
+    tables = {
+        "lasso": print_lasso,
+        "subsets": print_subsets,
+        "penalties": print_penalties,
+        "wide": print_wide,
+    }
     parser = harness.parser(__doc__)
     parser.add_argument("--table", choices=tables, help="default: all")
     args = parser.parse_args()

@@ -1,4 +1,4 @@
-"""The time and peak memory of `SparseClassifier` on all of news20, in two classes."""
+"""The time and peak memory of `SparseClassifier` on all of news20."""
 
 import resource
 import time
@@ -12,17 +12,21 @@ from examples.benchmarks import harness
 from torch_proxas.sklearn import SparseClassifier
 
 
-def load(folder: Path) -> tuple[Any, np.ndarray]:
-    """The first ten newsgroups against the other ten, shuffled."""
+def load(folder: Path, *, is_binary: bool = True) -> tuple[Any, np.ndarray]:
+    """Shuffled. The two classes are the first ten newsgroups and the other ten."""
     a, groups = load_svmlight_file(str(folder / "news20.bz2"))
     order = np.random.default_rng(0).permutation(len(groups))
-    return a[order], np.where(groups[order] <= 10, 1.0, -1.0)
+    return a[order], np.where(groups[order] <= 10, 1.0, -1.0) if is_binary else groups[order]
 
 
 def main() -> None:
-    a, y = load(harness.parser(__doc__).parse_args().data)
-    rows = []
-    for name, options in {"defaults": {}, "nonzeros=200": {"nonzeros": 200}}.items():
+    folder, rows = harness.parser(__doc__).parse_args().data, []
+    for name, options in {
+        "defaults": {},
+        "nonzeros=200": {"nonzeros": 200},
+        "20 classes": {},
+    }.items():
+        a, y = load(folder, is_binary=name != "20 classes")
         start = time.perf_counter()
         model = SparseClassifier(random_state=0, **options).fit(a, y)
         seconds = time.perf_counter() - start

@@ -20,7 +20,7 @@ SETTINGS = {
     "Llama": (0.5, ("gate_proj", "up_proj"), (7e-4, 1.5e-3, 3e-3)),
     "ResNet-20": (0.6, (".conv1",), (0.012, 0.025, 0.05)),
 }
-METHODS = ("sparsify", "Torch-Pruning")
+METHODS = ("prune", "sparsify", "Torch-Pruning")
 
 
 def example_of(job: pretrained.Task) -> Tensor:
@@ -37,6 +37,16 @@ def prepared(job: pretrained.Task, run: Run) -> tuple[nn.Module, Any]:
     if run["method"] == "Torch-Pruning":
         with torch.random.fork_rng([]):
             prune_in_one_shot_(model, list(makers.values()), fraction)
+    if run["method"] == "prune":
+        batches = job.calibration(run.get("seed", 0))
+        px.prune(
+            model,
+            batches,
+            px.Channels(fraction),
+            include=list(makers),
+            progress=False,
+        )
+        model = px.shrink(model, example).train()
     optimizer = job.optimizer(model.parameters(), run["lr"])
     if run["method"] == "sparsify":
         options = {"include": list(makers), "example_inputs": example}
