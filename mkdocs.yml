@@ -8,6 +8,7 @@ nav:
   - Pruning a trained model: one-shot.md
   - Pruning while training: pruning.md
   - Smaller, faster models: shipping.md
+  - Tested architectures: architectures.md
   - From a file to predictions: classifiers.md
   - Training loops: training-loops.md
   - GPUs and large models: large-models.md

@@ -37,7 +37,10 @@ def measure(run: Run) -> Run:
         METHODS[run["method"]](model, batches, run["target"], list(weights))
     seconds = time.perf_counter() - start
     sparsity = float(torch.cat([w.flatten() == 0 for w in weights.values()]).double().mean())
-    return {"measure": job.measure(model, "test"), "seconds": seconds, "sparsity": sparsity}
+    result = {"measure": job.measure(model, "test"), "seconds": seconds, "sparsity": sparsity}
+    # The defaults of `prune` are chosen by this figure, so it is stored for its own rows.
+    is_ours = run["method"] in ("dense", "`prune`", "`prune`, `steps=100`")
+    return result | ({"validation": job.measure(model, "validation")} if is_ours else {})
 
 
 def runs_of(method: str, name: str, target: Any, data: Path) -> list[Run]:

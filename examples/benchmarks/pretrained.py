@@ -17,6 +17,8 @@ TARGETS: dict[str, dict[float | str, tuple[float, ...]]] = {
     "Llama": {0.7: (3e-3, 6e-3, 12e-3), 0.85: (3e-3, 6e-3, 12e-3), "2:4": (1.5e-3, 3e-3, 6e-3)},
     "ResNet-20": {0.9: (0.025, 0.05, 0.1), 0.97: (0.05, 0.1, 0.2), "2:4": (0.006, 0.012, 0.025)},
 }
+# A model that is nearly right already wants smaller ones.
+_AFTER_PRUNE = 7e-4, 1.5e-3, 3e-3
 METHODS = {"sparsify": "sparsify", "gradual magnitude": "magnitude", "torchao PAT": "torchao_pat"}
 COLOURS = {"sparsify": "#0072B2", "gradual magnitude": "#000000", "torchao PAT": "#D55E00"}
 MEASURES = {"Llama": "test perplexity", "ResNet-20": "test accuracy, %"}
@@ -64,7 +66,7 @@ def compare(runner: Runner, base: Run) -> tuple[Table, float]:
     rows["dense control"] = runs[-1:]
     if name == "Llama":
         first = {**base, "method": "prune_first", "target": "2:4"}
-        rows["prune, then freeze_mask"] = tuned(runner, [first], [grids["2:4"]])
+        rows["prune, then freeze_mask"] = tuned(runner, [first], [_AFTER_PRUNE])
         rows.update({f"{m}, distilled": [{**rows[m][0], "distil": True}] for m in METHODS})
     results = iter(runner.seeded([run for row in rows.values() for run in row]))
     table = {method: [next(results) for _ in row] for method, row in rows.items()}

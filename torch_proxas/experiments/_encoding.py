@@ -170,7 +170,7 @@ def _column(table: Table, name: str, mark: str | None, *, is_trusted: bool) -> C
 def _numbers(table: Table, name: str, known_mark: str | None) -> np.ndarray:
     """A column's own cells decide its decimal mark if they can, and otherwise the other columns."""
     distinct = set(cells := table.columns[name])
-    marks = marks_shown_by(distinct) or {known_mark}
+    marks: set[str | None] = {*marks_shown_by(distinct)} or {known_mark}
     unclear = (x for x in cells if "," in x or ("." in x and table.delimiter == ";"))
     if len(marks) > 1 or (marks == {None} and next(unclear, None)):
         example = next(x for x in cells if "," in x or ("." in x and len(marks) == 1))

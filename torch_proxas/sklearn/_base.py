@@ -134,7 +134,7 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):
 
 
 def _fields_of(penalty: Any, prefix: str) -> dict[str, Any]:
-    found = {}
+    found: dict[str, Any] = {}
     if isinstance(penalty, Penalty) and dataclasses.is_dataclass(penalty):
         for field in (field for field in dataclasses.fields(penalty) if field.init):
             found[key := f"{prefix}__{field.name}"] = getattr(penalty, field.name)

@@ -51,7 +51,7 @@ class SparseClassifierCV(LinearClassifier):
 
     Examples:
         >>> from torch_proxas.sklearn import SparseClassifierCV
-        >>> rng = np.random.default_rng(0)
+        >>> rng = np.random.default_rng(1)
         >>> x = rng.normal(size=(300, 10))
         >>> y = 3 * x[:, 2] - 3 * x[:, 7] + rng.logistic(size=300) > 0
         >>> model = SparseClassifierCV(random_state=0).fit(x, y)

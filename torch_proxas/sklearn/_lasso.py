@@ -42,7 +42,7 @@ def lasso_minimum(problem: Problem, lam: float, start: np.ndarray, tol: float) -
         pulls = np.where(
             weights == 0, (np.abs(gradient) - prices).clip(0), gradient + prices * np.sign(weights)
         )
-        if (distance := np.linalg.norm(pulls)) <= tol:
+        if (distance := float(np.linalg.norm(pulls))) <= tol:
             break
         wanted = _working_set(problem, weights, pulls)
         if wanted.sum() > (_MOST_DENSE if _is_plain(problem) else _MOST):

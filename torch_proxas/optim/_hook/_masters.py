@@ -81,8 +81,8 @@ class OverwriteWatch:
 
     def note(self, params: list[Tensor], *, is_after: bool) -> None:
         """Only on the CPU, where reading costs nothing."""
-        p = next((p for p in params if p.ndim > 1 and p.numel()), None)
-        if not self._steps_left or p is None or not on_host(p):
+        matrices = (p for p in params if p.ndim > 1 and p.numel())
+        if not self._steps_left or (p := next(matrices, None)) is None or not on_host(p):
             return
         if len(self._samples) % 2 != is_after or p is not self._watched:
             # A step was cut short, or the weight was replaced.

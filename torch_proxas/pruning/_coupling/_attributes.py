@@ -3,7 +3,6 @@
 Values and names give a first guess. Only a run of the smaller model decides.
 """
 
-import functools
 import inspect
 import itertools
 import re
@@ -109,7 +108,7 @@ def _mentioned(model: nn.Module, units: CoupledSet) -> Iterator[Size]:
     for name in dict.fromkeys(outer) if units.are_heads else ():
         layer = model.get_submodule(name)
         for path in _multiples(layer, units):
-            if len(path) == 1 and path[0] in _words_in(type(layer)) and counts_heads(str(path[0])):
+            if len(path) == 1 and counts_heads(str(path[0])) and path[0] in _words_in(type(layer)):
                 yield Size(name, path)
 
 
@@ -136,7 +135,6 @@ def _keys(value: Any) -> list[str | int]:
     return [key for key in own if isinstance(key, str)]
 
 
-@functools.lru_cache(maxsize=256)
 def _words_in(kind: type) -> frozenset[str]:
     """The attributes and keys that a class's methods name, except those that only build it."""
     classes = [own for own in kind.__mro__ if not own.__module__.startswith("torch.nn.")]

@@ -145,7 +145,7 @@ def _sorted_out(model: nn.Module, cuts: list[Cut], works: Callable[[list[Cut]], 
 def _find_sizes_(model: nn.Module, group: list[Cut], works: Callable[[list[Cut]], bool]) -> None:
     """Like layers are tried together, since they may share a number or a mask."""
     sets = [cut.units for cut in group]
-    first, others = [units.sizes for units in sets], list(alternatives(model, sets))
+    first, others = [units.sizes or [] for units in sets], list(alternatives(model, sets))
     for choice in [first, *others, first] if others else ():
         for units, sizes in zip(sets, choice, strict=True):
             units.sizes = sizes

@@ -48,7 +48,7 @@ class HeadTrace(Trace):
 
 def _averages_maps(ledger: HeadLedger, call: Call) -> bool:
     """`MultiheadAttention` does, even if nobody looks at the result."""
-    x, dims = call["self"], call.get("dim") or ()
+    x, dims = call["self"], list(call.get("dim") or ())
     return (
         len(dims) == 1
         and dims[0] % len(x.shape) == len(x.shape) - 3
@@ -122,7 +122,7 @@ def _sliced(ledger: HeadLedger, call: Call, out: Tensor) -> Axes:
 def _split(ledger: HeadLedger, call: Call, out: Any) -> list[Axes]:
     axes, dim = call["self"].axes, call.get("dim", 0) % out[0].ndim
     ends = np.cumsum([part.shape[dim] for part in out])[:-1]
-    parts = [()] * len(out) if axes[dim] is None else np.split(axes[dim], ends)
+    parts: list[Any] = [()] * len(out) if axes[dim] is None else np.split(axes[dim], ends)
     return [(*axes[:dim], part if len(part) > 1 else None, *axes[dim + 1 :]) for part in parts]
 
 

@@ -15,7 +15,7 @@ _ORIGINAL = "_prox_original_sizes"
 def value_at(owner: Any, path: Path) -> Any:
     for step in path:
         is_container = isinstance(owner, Mapping | list | tuple)
-        owner = owner[step] if is_container else getattr(owner, str(step))  # type: ignore[index]
+        owner = owner[step] if is_container else getattr(owner, str(step))
     return owner
 
 
