@@ -47,6 +47,7 @@ FORMS = {
     "decomposed letters": text().replace("ö", "o\u0308"),
     "a word for empty": text().replace("\n,no", "\nN/A,no"),
     "a row of totals": text() + "7,,\n",
+    "a missing label": text() + "7,NA,\n",
     "compressed": gzip.compress(text().encode(), mtime=0),
 }
 
@@ -73,6 +74,10 @@ def column(name, cells):
         (column("code", [f"C{i}" for i in range(20)]), "'code' has 20 different texts.*--ignore"),
         (column("n", range(20)), "'n' seems to number the rows"),
         (column("customer_id", range(0, 140, 7)), "'customer_id' seems to number"),
+        (column("CustomerID", range(0, 140, 7)), "'CustomerID' seems to number"),
+        (column("age", [*range(20, 28)] * 2 + ["old"]), "the column 'age'.*'old'"),
+        (column("pay", ["1.032", "583"]).replace(";", "\t"), "'pay' does not show"),
+        (column("plan", ['"a', '"a', "b"]), "ends in line 3 holds a whole row"),
         (column("age", [*range(30, 50), "old"]), "line 22: the column 'age'.*'old'"),
         (column("pay", ["1.234", "2"]), "'pay' does not show whether '1.234'"),
         (column("pay", ["1.5", "2,5"]), "'pay' does not show"),
@@ -83,7 +88,7 @@ def column(name, cells):
         (text(ROWS[:1]), "no rows"),
         ("", "no single column"),
     ],
-    ids=range(12),
+    ids=range(16),
 )
 def test_what_is_ambiguous_is_named(content, message, tmp_path):
     with pytest.raises(ValueError, match=message):
@@ -121,3 +126,17 @@ def test_the_command_saves_what_it_takes_to_predict(tmp_path, capsys):
     logits = load_table(new, saved)[:, best["indices"]] @ best["values"] + best["intercept"]
     accuracy = np.mean(np.array(saved["classes"])[(logits > 0) * 1] == labels[80:])
     assert accuracy > 0.9 and f"{100 * accuracy:.1f}" in capsys.readouterr().out
+
+
+def test_a_later_file_may_spell_things_differently_but_not_ambiguously(tmp_path):
+    (train := tmp_path / "train").write_text("code,pay,y\n1,0.5,True\nother,2.5,False\n")
+    (new := tmp_path / "new").write_text("code,pay,y\n1.0,1,TRUE\nOTHER,2,FALSE\n")
+    (_, file), stored = table_examples([train, new], "y", (), ())
+    assert file.signs.tolist() == [1, -1]
+    assert load_table(new, stored).toarray().tolist() == [[1, 0, 1], [0, 1, 2]]
+    new.write_text("code;pay\n1;1,500\n")
+    with pytest.raises(ValueError, match="'pay' does not show"):
+        load_table(new, stored)
+    new.write_text("code;pay\nA;1\n")
+    with pytest.warns(UserWarning, match="'code' were not seen"):
+        load_table(new, stored)

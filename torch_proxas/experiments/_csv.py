@@ -58,10 +58,12 @@ def _read(path: Path, names: list[str], encoding: str) -> Table:
         for line, row in rows:
             if row == header:
                 continue
+            if any("\n" in cell and cell.count(delimiter) >= width - 1 for cell in row):
+                raise ValueError(f"a quote that ends in line {line} holds a whole row; remove it")
             if len(row) < width or any(row[width:]):
                 raise ValueError(
-                    f"line {line} has {len(row)} cells, and the header has {width}; complete the "
-                    f"row or delete it, and put quotes around cells that hold {delimiter!r}"
+                    f"line {line} has {len(row)} cells, and the header has {width}; name every "
+                    f"column, complete the row, and put quotes around cells that hold {delimiter!r}"
                 )
             lines.append(line)
             cells.append(row[:width])

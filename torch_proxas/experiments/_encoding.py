@@ -18,7 +18,9 @@ from ._numbers import MISSING, marks_shown_by, number_in
 # What is stored of one column: its "name", and its "values" or else its "mean" and "has_empty".
 Column = dict[str, Any]
 _MOST_VALUES, _FEW_VALUES = 1000, 10
-_IDENTIFIER = re.compile(r"(^|[\W_])(id|index|row|key)$|^column \d+$|^unnamed", re.I)
+_IDENTIFIER = re.compile(
+    r"(?-i:[a-z]I[Dd])$|(^|[\W_])(id|index|row|key)$|^column \d+$|^unnamed", re.I
+)
 _ADVICE = "leave it out with --ignore, or use it as it is with --keep"
 
 
@@ -69,7 +71,10 @@ def load_table(path: str | os.PathLike[str], saved: Mapping[str, Any]) -> Any:
 
 
 def _labelled(table: Table, label: str) -> Table:
-    has_label = [cell != "" for cell in table.columns[table.named(label)]]
+    cells = table.columns[table.named(label)]
+    # Beside only one other label, a word such as "none" is a class.
+    blanks = MISSING if len(set(map(folded, cells)) - MISSING) > 1 else {""}
+    has_label = [folded(cell) not in blanks for cell in cells]
     if not any(has_label):
         raise ValueError(f"the column {label!r} is empty")
     if all(has_label):
@@ -91,8 +96,14 @@ def _signs(table: Table, label: str, classes: Classes | None) -> tuple[np.ndarra
     values = {
         cell: None if cell.casefold() in MISSING else number_in(cell, mark) for cell in set(cells)
     }
+    spellings = {folded(own): own for own in classes or () if isinstance(own, str)}
+    cells = [
+        cell if cell in (classes or ()) else spellings.get(folded(cell), cell) for cell in cells
+    ]
     pairs = zip(cells, table.lines, strict=True)
-    codes = [labels.code(cell if (x := values[cell]) is None else x, line) for cell, line in pairs]
+    codes = [
+        labels.code(cell if (x := values.get(cell)) is None else x, line) for cell, line in pairs
+    ]
     if not classes and len(labels) != 2:
         shown = ", ".join(repr(cell[:20]) for cell in list(dict.fromkeys(cells))[:5])
         raise ValueError(
@@ -120,6 +131,7 @@ def _encoding(
         "columns": columns,
         "feature_names": names,
         "decimal_mark": mark,
+        "delimiter": table.delimiter,
     }
 
 
@@ -153,7 +165,9 @@ def _column(table: Table, name: str, mark: str | None, *, is_trusted: bool) -> C
             f"the column {name!r} holds text such as {min(words, default='')[:30]!r}, and over "
             f"{_MOST_VALUES:,} different values; correct it, or leave it out with --ignore"
         )
-    if not is_trusted and len(distinct) - len(words) > max(len(words), _FEW_VALUES):
+    is_rare = _FEW_VALUES * sum(cell in words for cell in cells) < len(cells)
+    least = max(len(words), _FEW_VALUES // 2 if is_rare else _FEW_VALUES)
+    if words and not is_trusted and len(distinct) - len(words) > least:
         row = next(row for row, cell in enumerate(cells) if cell in words)
         raise ValueError(
             f"line {table.lines[row]}: the column {name!r} holds numbers, but also "
@@ -171,7 +185,10 @@ def _numbers(table: Table, name: str, known_mark: str | None) -> np.ndarray:
     """A column's own cells decide its decimal mark if they can, and otherwise the other columns."""
     distinct = set(cells := table.columns[name])
     marks: set[str | None] = {*marks_shown_by(distinct)} or {known_mark}
-    unclear = (x for x in cells if "," in x or ("." in x and table.delimiter == ";"))
+    # Between commas a point is decimal. Between tabs it is too, unless 1.032 stands beside 583.
+    has_whole = any(x.isdigit() for x in distinct)
+    is_point_unclear = table.delimiter == ";" or (table.delimiter != "," and has_whole)
+    unclear = (x for x in cells if "," in x or ("." in x and is_point_unclear))
     if len(marks) > 1 or (marks == {None} and next(unclear, None)):
         example = next(x for x in cells if "," in x or ("." in x and len(marks) == 1))
         raise ValueError(
@@ -189,23 +206,30 @@ def _numbers(table: Table, name: str, known_mark: str | None) -> np.ndarray:
 
 
 def _features(table: Table, stored: Mapping[str, Any]) -> Any:
-    columns, n, blocks = stored["columns"], len(table.lines), []
+    columns, blocks = stored["columns"], []
     names = [table.named(own["name"]) for own in columns]
-    mark = _decimal_mark(table, set(names)) or stored.get("decimal_mark")
+    is_alike = stored.get("delimiter") == table.delimiter
+    mark = _decimal_mark(table, set(names)) or (stored["decimal_mark"] if is_alike else None)
     for name, own in zip(names, columns, strict=True):
         if "values" in own:
-            # A text that training never saw sets no indicator, and neither does an empty cell.
-            places = {folded(x): i for i, x in enumerate(own["values"])} | {
-                x: i for i, x in enumerate(own["values"])
-            }
-            codes = np.array(
-                [places.get(x, places.get(folded(x), -1)) for x in table.columns[name]]
-            )
-            rows = np.flatnonzero(codes >= 0)
-            entries = np.ones(len(rows)), (rows, codes[rows])
-            blocks.append(scipy.sparse.csr_matrix(entries, shape=(n, len(own["values"]))))
+            blocks.append(_indicators(name, table.columns[name], own["values"]))
         else:
             is_empty = np.isnan(values := _numbers(table, name, mark))
             parts = [np.where(is_empty, own["mean"], values), *[is_empty] * own["has_empty"]]
             blocks.append(scipy.sparse.csr_matrix(np.column_stack(parts)))
     return scipy.sparse.hstack(blocks, format="csr")
+
+
+def _indicators(name: str, cells: list[str], values: list[str]) -> Any:
+    """A text that training never saw sets none, and neither does an empty cell."""
+
+    def loose(cell: str) -> str:
+        return folded(cell).removesuffix(".0")
+
+    places = {loose(x): i for i, x in enumerate(values)} | {x: i for i, x in enumerate(values)}
+    codes = np.array([places.get(x, places.get(loose(x), -1)) for x in cells])
+    rows = np.flatnonzero(codes >= 0)
+    if 2 * len(rows) < sum(map(bool, cells)):
+        warnings.warn(f"most values in the column {name!r} were not seen in training", stacklevel=1)
+    entries = np.ones(len(rows)), (rows, codes[rows])
+    return scipy.sparse.csr_matrix(entries, shape=(len(cells), len(values)))

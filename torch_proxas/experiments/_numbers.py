@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-", "\\n"}
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "?", "-", "\\n"}
 _SIGNS = str.maketrans(
     {"−": "-", "–": "-", "'": "", "’": "", "\u202f": " ", **dict.fromkeys("$€£¥", "")}
 )

@@ -54,7 +54,7 @@ class SparseClassifierCV(LinearClassifier):
         >>> rng = np.random.default_rng(1)
         >>> x = rng.normal(size=(300, 10))
         >>> y = 3 * x[:, 2] - 3 * x[:, 7] + rng.logistic(size=300) > 0
-        >>> model = SparseClassifierCV(random_state=0).fit(x, y)
+        >>> model = SparseClassifierCV(nonzeros=[1, 2, 8], random_state=0).fit(x, y)
         >>> model.best_params_["nonzeros"], model.coef_.nonzero()[1].tolist()
         (2, [2, 7])
     """

@@ -167,7 +167,7 @@ def followed(
     if isinstance(penalty, L1) and suits(problem):
         start = lasso_minimum(problem, penalty.lam, start, tol)
     if not isinstance(penalty, Symmetric):
-        return with_penalty(problem, penalty, tol, loops, seed, start).weights
+        return with_penalty(problem, penalty, tol, min(loops, _FIRST_LOOPS), seed, start).weights
     if isinstance(penalty, L1) or np.count_nonzero(start) >= _LARGEST_SUPPORT:
         return large_refit(problem, penalty, start, tol)
     return exchanged(problem, penalty, start, _LARGEST_SUPPORT, tol, None)

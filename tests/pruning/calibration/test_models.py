@@ -315,7 +315,7 @@ def test_a_language_model_writes_more_examples_from_its_own_distribution(monkeyp
         -logs.gather(2, written[:, 2:, None]).mean(),
         -(logs.exp() * logs).sum(-1).mean(),
     )
-    assert surprise == pytest.approx(entropy, abs=0.05) and entropy < math.log(50) - 0.3
+    assert abs(surprise - entropy) < 0.05 and entropy < math.log(50) - 0.3
 
 
 def test_a_language_model_needs_gradients_only_for_its_first_examples(monkeypatch):

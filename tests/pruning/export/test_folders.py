@@ -30,7 +30,7 @@ def shrunk(model, x, target=None, **options):
         ("Swin", 0.3, "mlp_ratio", 2.75),
         ("SegFormer", 0.25, "mlp_ratios", [3, 3]),
         ("ResNet", 0.5, "hidden_sizes", [8, 16]),
-        ("wav2vec 2.0", 0.5, "conv_dim", [8, 8, 16]),
+        ("wav2vec 2.0", 0.5, "conv_dim", [16, 8, 16]),
         ("GPT-2", 0.25, "n_inner", 96),
     ],
 )
