@@ -24,7 +24,6 @@ CUTS = {
     "DistilBERT": {
         Cut(0.5, 0.5): list(METHODS),
         Cut(0.5): ONE_SHOT,
-        Cut(0.75, 0.75): ONE_SHOT,
     },
     "Llama": {Cut(0.5): UNLABELLED},
     "ResNet-20": {Cut(0.6): UNLABELLED, Cut(0.2): ONE_SHOT, Cut(0.4): ONE_SHOT},
@@ -138,11 +137,8 @@ def main() -> None:
     for name, cuts in CUTS.items():
         for cut, methods in {**cuts, Cut(0): ["dense"]}.items():
             for method in methods:
-                seeds = (
-                    SEEDS[:1]
-                    if name == "DistilBERT" or method in ("dense", "Torch-Pruning")
-                    else SEEDS
-                )
+                is_quick = name != "DistilBERT" and method == ONE_SHOT[0]
+                seeds = SEEDS if is_quick else SEEDS[:1]
                 cells[name, cut, method] = [
                     {**bases[name], "cut": cut, "method": method, "seed": seed} for seed in seeds
                 ]

@@ -160,3 +160,9 @@ def test_a_head_that_the_config_does_not_know_is_refused(target, head, tmp_path)
     small.classifier = head
     with pytest.raises(ValueError, match=r"would not rebuild.*classifier"):
         px.save_pretrained(small, tmp_path)
+
+
+def test_a_part_of_a_shrunk_model_can_be_saved_alone(tmp_path):
+    body = shrunk(ARCHITECTURES["BERT"][0](), x := tokens(False), px.Heads(0.5)).bert
+    px.save_pretrained(body, tmp_path)
+    assert torch.equal(px.load_pretrained(tmp_path)(**x)[0], body(**x)[0])

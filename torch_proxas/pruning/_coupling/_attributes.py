@@ -115,9 +115,8 @@ def _mentioned(model: nn.Module, units: CoupledSet) -> Iterator[Size]:
 def _multiples(layer: nn.Module, units: CoupledSet) -> Iterator[Path]:
     """The numbers in a layer, and in its lists and settings, that could be proportional."""
     # A whole model's config must describe all of it, so `update_configs_` sees to that.
-    reserved = followed_attributes(layer) | (
-        {"config"} if hasattr(layer, "save_pretrained") else set()
-    )
+    configs = {"config", "_internal_dict"} if hasattr(layer, "save_pretrained") else set()
+    reserved = followed_attributes(layer) | configs
     for name, value in vars(layer).items():
         if name in reserved or name.startswith("_prox"):
             continue

@@ -57,14 +57,15 @@ def write_model(model: Any, folder: Path, arguments: dict[str, Any]) -> None:
     if not has_config(model):
         arguments = {key: x for key, x in arguments.items() if key != "pretrained"}
         _check_plain(arguments)
-    is_ordinary = has_config(model) and not vars(model).get(UNDESCRIBED)
     write_description(model, folder, arguments)
+    kind = type(model) if has_config(model) else None
     try:
-        with torch.device("meta" if is_ordinary else "cpu"), torch.random.fork_rng([]):
-            fresh = described(folder, type(model) if has_config(model) else None, arguments)
-        _check_tensors(model, fresh, is_ordinary=is_ordinary)
+        with torch.device("meta"), torch.random.fork_rng([]):
+            is_whole = _fits_whole(model, described(folder, kind, arguments))
+        is_ordinary = is_whole and has_config(model) and not vars(model).get(UNDESCRIBED)
         if not is_ordinary:
-            _write_pruned_file(model, fresh, folder)
+            with torch.random.fork_rng([]):
+                _write_pruned_file(model, described(folder, kind, arguments), folder)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"the folder would not rebuild this {type(model).__name__}: {error}. Pass the keywords "
@@ -74,16 +75,18 @@ def write_model(model: Any, folder: Path, arguments: dict[str, Any]) -> None:
         model.save_pretrained(folder)
 
 
-def _check_tensors(model: nn.Module, fresh: nn.Module, *, is_ordinary: bool) -> None:
-    """Users replace heads, which no config notices."""
+def _fits_whole(model: nn.Module, fresh: nn.Module) -> bool:
+    """Whether all parameters have the same shapes. Only those that shrank may differ; a head that
+    the user has replaced, which no config notices, raises an error."""
     shapes, originals, built = shapes_in(model), original_shapes(model), shapes_in(fresh)
-    for name in (
-        n for own in (model, fresh) for n, _ in own.named_parameters(remove_duplicate=False)
-    ):
-        is_resized = not is_ordinary and shapes.get(name) != originals.get(name)
-        if shapes.get(name) != built.get(name) and not is_resized:
-            own, other = (list(table.get(name, ())) or "absent" for table in (shapes, built))
-            raise ValueError(f"{name} is {own} here, and would be {other}")
+    names = (
+        name for own in (model, fresh) for name, _ in own.named_parameters(remove_duplicate=False)
+    )
+    misfits = [name for name in names if shapes.get(name) != built.get(name)]
+    if name := next((name for name in misfits if shapes.get(name) == originals.get(name)), None):
+        own, other = (list(table.get(name, ())) or "absent" for table in (shapes, built))
+        raise ValueError(f"{name} is {own} here, and would be {other}")
+    return not misfits
 
 
 def _write_pruned_file(model: Any, fresh: nn.Module, folder: Path) -> None:

@@ -100,7 +100,8 @@ def described(folder: Path, kind: Any, arguments: dict[str, Any]) -> nn.Module:
         return model
     if hasattr(kind, "register_to_config"):
         return kind.from_config(content, **arguments)
-    model = kind(kind.config_class.from_pretrained(folder), **arguments)
+    reader = kind.config_class or importlib.import_module("transformers").AutoConfig
+    model = kind(reader.from_pretrained(folder, trust_remote_code=False), **arguments)
     if (folder / "generation_config.json").is_file() and model.can_generate():
         model.generation_config = type(model.generation_config).from_pretrained(folder)
     return model
