@@ -22,6 +22,7 @@ def number_after(label, text):
         ("ternary.py", r"\[3, 3, 3\]"),
     ],
 )
+@pytest.mark.slow
 def test_pruning(script, expected, tmp_path):
     out = python(EXAMPLES / script, "--quick", cwd=tmp_path).stdout
     assert re.search(expected, out) and number_after("accuracy", out) > 50

@@ -68,6 +68,7 @@ def test_stored_models_give_the_reported_figures(compare, tmp_path, monkeypatch,
     assert "test accuracy" in out and f"{np.mean(new_y < 0):.1%}" in out.split("majority class")[1]
 
 
+@pytest.mark.slow
 def test_the_reference_is_the_optimum_and_not_the_winner(compare, tmp_path):
     x, y = examples()
     compare(saved(tmp_path / "train", x, y), *LASSO, "--standardize", "--intercept", "--budget", 12)

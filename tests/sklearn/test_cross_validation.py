@@ -36,6 +36,7 @@ def test_scikit_learns_checks(estimator, check):
 @pytest.mark.parametrize(
     "grid", [{"penalty": [px.L1(0.1), px.L1(0.01)]}, {"nonzeros": [2, 24]}], ids=str
 )
+@pytest.mark.slow
 def test_it_scores_as_a_grid_search_does(grid, classes):
     x, y = examples(classes=classes)
     ours = SparseClassifierCV(**grid, ridges=[0.1, 0.001], cv=2, random_state=0).fit(x, y)
@@ -56,9 +57,10 @@ def test_it_scores_as_a_grid_search_does(grid, classes):
         px.L1,
         functools.partial(px.MCP, gamma=30),
         px.L0,
-        pytest.param(lambda lam: px.Group(px.L1(lam), dim=1), marks=pytest.mark.slow),
+        lambda lam: px.Group(px.L1(lam), dim=1),
     ],
 )
+@pytest.mark.slow
 def test_a_path_goes_from_few_coefficients_past_the_best_number(penalty):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1300, 30))

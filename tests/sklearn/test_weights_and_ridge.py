@@ -16,6 +16,7 @@ FORMS = pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 
 @FORMS
 @pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.slow
 def test_the_lasso_with_a_ridge_is_the_elastic_net(form, classes):
     x, y = examples(classes=classes)
     x = (x - x.mean(axis=0)) / x.std(axis=0)

@@ -24,6 +24,7 @@ _FIRST_LOOPS, _FIRST_GUESS_STEPS, _SELECTION_STEPS = 6, 60, 400
 # How many numbers of slices are tried as a start, and how closely each is fitted.
 _SIZES, _ROUGH = 10, 1e-2
 _FREE = L1(0)
+# Beyond this many features, SARAH searches for the lasso among only some of them.
 _WIDE = 1 << 12
 # For the lasso, SARAH takes so many steps on about so many examples before Newton's method.
 _LASSO_STEPS, _LASSO_EXAMPLES = 12, 1 << 12

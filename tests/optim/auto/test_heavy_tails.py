@@ -31,8 +31,9 @@ def examples(name, n=512):
     return torch.tensor(x), torch.tensor(y).double()
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))])
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.slow
 def test_it_gets_close_to_the_minimum(name, seed):
     torch.manual_seed(seed)
     x, y = examples(name)

@@ -158,6 +158,7 @@ def test_directions_at_logits_have_the_covariance_of_a_drawn_label(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["Llama", "T5", "ResNet", "U-Net"])
+@pytest.mark.slow
 def test_the_caches_change_no_weight(name, monkeypatch):
     model, batch = from_zoo(name, 4)
     expected, init = pruned(model, [batch], 0.5), _replay.Replay.__init__

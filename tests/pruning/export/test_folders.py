@@ -94,6 +94,7 @@ def test_a_config_with_the_right_shapes_but_other_outputs_is_refused():
     assert (small.scale, small.config.intermediate_size) == (1, 48)
 
 
+@pytest.mark.slow
 def test_diffusers_models_get_a_config_where_one_fits_and_a_folder_otherwise(tmp_path):
     blocks = {"down_block_types": ["DownBlock2D"], "up_block_types": ["UpBlock2D"]}
     unet = diffusers.UNet2DModel(8, block_out_channels=[16], norm_num_groups=4, **blocks)
@@ -112,6 +113,7 @@ def test_diffusers_models_get_a_config_where_one_fits_and_a_folder_otherwise(tmp
 
 
 @pytest.mark.parametrize("name", ["test_resnet", "test_efficientnet", "mobilenetv3_small_050"])
+@pytest.mark.slow
 def test_timm_models_state_their_new_widths(name, tmp_path):
     model, x = timm.create_model(name, num_classes=5), images(False)
     px.save_pretrained(small := shrunk(model, x), tmp_path)

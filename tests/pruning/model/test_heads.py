@@ -219,6 +219,7 @@ def test_other_families_ask_for_an_example():
 @pytest.mark.filterwarnings("ignore:the config of")
 @pytest.mark.parametrize("kernel", ["eager", "sdpa"])
 @pytest.mark.parametrize("name", ["GPT-2", "Gemma, one key", "Phi-3", "T5"])
+@pytest.mark.slow
 def test_a_model_that_prune_has_cut_generates_as_the_masked_one(name, kernel):
     torch.manual_seed(0)
     build, inputs = ARCHITECTURES[name]
