@@ -11,22 +11,16 @@ from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torch_proxas as px
-from tests.sklearn.problems import examples
+from tests.sklearn.problems import CONVEX_ONLY, examples
 from torch_proxas.sklearn import SparseClassifier, SparseClassifierCV
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
 
-def cannot_pass(model):
-    reason = "which support a non-convex search finds depends on the order of the rows"
-    names = [f"check_sample_weight_equivalence_on_{form}_data" for form in ("dense", "sparse")]
-    return {} if model.penalty is px.L1 else dict.fromkeys(names, reason)
-
-
 @pytest.mark.slow
 @parametrize_with_checks(
     [SparseClassifierCV(cv=2), SparseClassifierCV(px.L1, cv=2, ridges=[0.1])],
-    expected_failed_checks=cannot_pass,
+    expected_failed_checks=lambda model: {} if model.penalty is px.L1 else CONVEX_ONLY,
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

@@ -15,7 +15,7 @@ from sklearn.preprocessing import MaxAbsScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torch_proxas as px
-from tests.sklearn.problems import examples
+from tests.sklearn.problems import CONVEX_ONLY, examples
 from torch_proxas.sklearn import SparseClassifier
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -38,7 +38,10 @@ def test_scikit_learns_checks(estimator, check):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@parametrize_with_checks([SparseClassifier(nonzeros=4), SparseClassifier(px.MCP(0.02, 30))])
+@parametrize_with_checks(
+    [SparseClassifier(nonzeros=4), SparseClassifier(px.MCP(0.02, 30))],
+    expected_failed_checks=lambda _: CONVEX_ONLY,
+)
 def test_scikit_learns_checks_beyond_the_defaults(estimator, check):
     check(estimator)
 
