@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 import torch_proxas as px
 from examples.benchmarks import harness, logistic, news20
 from examples.benchmarks.harness import print_table
-from torch_proxas.sklearn import SparseClassifier, _solve
+from torch_proxas.sklearn import SparseClassifier, _penalised
 
 NONZEROS = {"ijcnn1": (3, 6, 12), "a9a": (5, 10, 20), "w8a": (10, 20, 40), "covtype": (5, 10, 20)}
 LAM = 1e-3
@@ -148,14 +148,14 @@ def print_lasso(folder: Path) -> None:
 
 
 def share_of_sarah(model: Any, a: np.ndarray, y: np.ndarray) -> float:
-    spent, descend = [], _solve.descend
+    spent, descend = [], _penalised.descend
 
     def timed(*arguments: Any) -> Any:
         start, fit = time.perf_counter(), descend(*arguments)
         spent.append(time.perf_counter() - start)
         return fit
 
-    with mock.patch.object(_solve, "descend", timed):
+    with mock.patch.object(_penalised, "descend", timed):
         seconds = fitted(model, a, y)[1]
     return sum(spent) / seconds
 

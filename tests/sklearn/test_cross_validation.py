@@ -80,6 +80,19 @@ def test_its_probabilities_are_useful_where_the_features_separate_the_classes():
     assert losses[0] < 0.5 and losses[0] < losses[1] / 2
 
 
+@pytest.mark.parametrize(("useful", "size", "key"), [(5, 3.0, "nonzeros"), (40, 0.4, "relax")])
+def test_by_default_a_few_strong_features_are_counted_and_many_weak_ones_shrunk(useful, size, key):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 60))
+    y = size * x[:, :useful].sum(axis=1) + rng.logistic(size=200) > 0
+    ours = SparseClassifierCV(ridges=[0.02, 0.002], random_state=0).fit(x, y)
+    lasso = SparseClassifierCV(px.L1, ridges=[0]).fit(x, y)
+    assert key in ours.best_params_ and ours.best_score_ > lasso.best_score_
+    assert np.count_nonzero(ours.coef_) <= np.count_nonzero(lasso.coef_)
+    again = SparseClassifier(**ours.best_params_, random_state=0).fit(x, y)
+    np.testing.assert_allclose(again.coef_, ours.coef_, atol=1e-3)
+
+
 def test_groups_reach_the_splitter():
     x, y = examples()
     groups, make = np.arange(len(y)) // 50, functools.partial(SparseClassifierCV, px.L1(0.01))

@@ -14,7 +14,7 @@ from sklearn.metrics import log_loss
 
 import torch_proxas as px
 from tests.sklearn.problems import examples
-from torch_proxas.sklearn import SparseClassifier, _solve
+from torch_proxas.sklearn import SparseClassifier, _counted, _penalised
 
 pytestmark = pytest.mark.filterwarnings("error")
 CONCAVE = [px.MCP(0.02, 10), px.SCAD(0.02), px.LHalf(0.01), px.L0(0.005), px.LogSum(0.01, 0.5)]
@@ -24,9 +24,9 @@ CONCAVE = [px.MCP(0.02, 10), px.SCAD(0.02), px.LHalf(0.01), px.L0(0.005), px.Log
 def any_way(request, monkeypatch):
     """Each way of polishing a support, and none."""
     if request.param == "large":
-        monkeypatch.setattr(_solve, "_LARGEST_SUPPORT", -1)
+        monkeypatch.setattr(_penalised, "LARGEST_SUPPORT", -1)
     elif request.param == "SARAH alone":
-        monkeypatch.setattr(_solve, "_polished", lambda problem, penalty, weights, *_: weights)
+        monkeypatch.setattr(_penalised, "_polished", lambda problem, penalty, weights, *_: weights)
 
 
 def objective(model, x, y, penalty):
@@ -48,7 +48,7 @@ def test_l1_reaches_scikit_learns_optimum(any_way, classes, intercept):
 @pytest.mark.parametrize("penalty", [*CONCAVE, px.Group(px.L1(0.03), dim=1)], ids=repr)
 @pytest.mark.parametrize("largest", [0, 300])
 def test_it_stops_where_autograd_finds_it_stationary(penalty, largest, monkeypatch):
-    monkeypatch.setattr(_solve, "_LARGEST_SUPPORT", largest)
+    monkeypatch.setattr(_penalised, "LARGEST_SUPPORT", largest)
     x, y = examples(classes=3)
     model = SparseClassifier(penalty, standardize=False, random_state=0).fit(x, y)
     weight, bias = (torch.tensor(p, requires_grad=True) for p in (model.coef_, model.intercept_))
@@ -98,9 +98,9 @@ def test_coefficients_are_for_the_features_as_given(options):
 
 
 def test_nonzeros_without_exchanges_and_on_a_sample(monkeypatch):
-    monkeypatch.setattr(_solve, "_LARGEST_SUPPORT", 0)
-    monkeypatch.setattr(_solve, "_LEAST_EXAMPLES", 140)
-    monkeypatch.setattr(_solve, "_EXAMPLES_PER_WEIGHT", 1)
+    monkeypatch.setattr(_counted, "LARGEST_SUPPORT", 0)
+    monkeypatch.setattr(_counted, "_LEAST_EXAMPLES", 140)
+    monkeypatch.setattr(_counted, "_EXAMPLES_PER_WEIGHT", 1)
     x, y = examples()
     model = SparseClassifier(nonzeros=3, random_state=0).fit(x, y)
     best = best_on([0, 1, 2], x, y, lambda _: 0)

@@ -16,8 +16,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from threadpoolctl import ThreadpoolController
 
 from .._core._checks import integer, real
-from ..prox import Penalty
-from ._solve import tolerance, with_nonzeros, with_penalty
+from ..prox import L1, Penalty
+from ._counted import with_nonzeros
+from ._penalised import tolerance, with_penalty
+from ._relaxed import relaxed
 from ._task import Standardised, Task
 
 _THREAD_POOLS = ThreadpoolController()
@@ -111,12 +113,18 @@ class LinearClassifier(ClassifierMixin, BaseEstimator):
         whole: Standardised,
         sparsity: Penalty | int,
         ridge: float,
+        relax: float,
         seed: int,
         start: np.ndarray | None = None,
     ) -> None:
         """Fit under a penalty or a number of non-zeros, and keep the model."""
         problem, tol = whole.with_ridge(ridge), self.tol * whole.spread
-        if isinstance(sparsity, Penalty):
+        if relax and isinstance(sparsity, L1):
+            tol = tolerance(sparsity, tol)
+            first = with_penalty(whole.with_ridge(0), sparsity, tol, self.max_iter, seed, start)
+            fit = relaxed(problem, (1 - relax) * sparsity.lam, first.weights, tol)
+            fit = fit._replace(distance=max(first.distance, fit.distance), loops=first.loops)
+        elif isinstance(sparsity, Penalty):
             tol = tolerance(sparsity, tol)
             fit = with_penalty(problem, sparsity, tol, self.max_iter, seed, start)
         else:

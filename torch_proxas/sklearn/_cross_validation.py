@@ -1,6 +1,7 @@
 """The estimator that chooses its own sparsity and ridge."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,20 +18,37 @@ from ._task import Task
 _RIDGES = (30, 10, 3, 1, 0.1)
 # A path ends once so many points in a row have not improved on its best.
 _PATIENCE = 4
+_RELAX, _STANDARD_ERRORS = 0.5, 2
 
 
 class _Tried(NamedTuple):
     path: Path
-    # By point, ridge and fold, the held-out log loss.
+    # By point, ridge and fold, the held-out log loss and the number of non-zeros.
     losses: np.ndarray
+    nonzeros: np.ndarray
+
+    @property
+    def best(self) -> tuple[int, int]:
+        """The point and the ridge."""
+        return divmod(int(self.losses.mean(axis=2).argmin()), len(self.path.ridges))
+
+    def results(self) -> dict[str, np.ndarray]:
+        return {
+            "params": np.array(self.path.params(), object),
+            "mean_test_score": -self.losses.mean(axis=2).ravel(),
+            "std_test_score": self.losses.std(axis=2).ravel(),
+        }
 
 
 class SparseClassifierCV(LinearClassifier):
     """`SparseClassifier`, with its ridge and its sparsity chosen by held-out log loss.
 
     Each fit starts from the last, along a *path* of ever denser models. A path that it lays out
-    itself ends once the score stops improving. With neither `penalty` nor `nonzeros`, it tries
-    both the lasso and numbers of non-zeros up to 256.
+    itself ends once the score stops improving.
+
+    With neither `penalty` nor `nonzeros`, the plain lasso first shows how many features are worth
+    having. Up to there, it tries the lasso with `relax=0.5`, and numbers of non-zeros up to 256.
+    It takes a number only if that scores better by over two standard errors.
 
     Args:
         penalty: A class such as `px.MCP`, or a function from a strength to a penalty, has its
@@ -43,7 +61,7 @@ class SparseClassifierCV(LinearClassifier):
 
     Attributes:
         coef_: With `intercept_`, `classes_` and `n_iter_` as in `SparseClassifier`.
-        best_params_: The chosen `ridge`, and `nonzeros` or `penalty`.
+        best_params_: The chosen arguments for `SparseClassifier`.
         best_score_: Their mean score, which is minus the held-out log loss.
         cv_results_: For all that was tried: `params`, `mean_test_score` and `std_test_score`.
         path_: The `params` and scores along the chosen path, at the chosen ridge. For a fit to all
@@ -90,19 +108,16 @@ class SparseClassifierCV(LinearClassifier):
             raise ValueError("cv must give splits with examples of some weight on both sides")
         with self._working() as seed:
             task = Task(X, y, counts, self)
-            tried = [self._tried(task, path, folds, seed) for path in self._paths(task)]
-            path, scores = min(tried, key=lambda each: each.losses.mean(axis=2).min())
-            point, ridge = np.unravel_index(scores.mean(axis=2).argmin(), scores.shape[:2])
+            tried = self._search(task, functools.partial(self._tried, task, folds, seed))
+            chosen = functools.reduce(_preferred, tried)
+            path, (point, ridge) = chosen.path, chosen.best
             whole = task.problem(counts, is_counted=path.is_counted)
             found = [own[ridge] for own in path.solutions(whole, self.tol, self.max_iter, seed)]
-            self._finish(task, whole, path.points[point], path.ridges[ridge], seed, found[point])
-        results = [_results(*each) for each in tried]
-        self.cv_results_ = {
-            key: np.concatenate([own[key] for own in results]) for key in results[0]
-        }
-        self.path_ = {
-            key: x[ridge :: len(path.ridges)] for key, x in _results(path, scores).items()
-        }
+            setting = path.points[point], path.ridges[ridge], path.relax
+            self._finish(task, whole, *setting, seed, found[point])
+        results = [each.results() for each in tried]
+        self.cv_results_ = {key: np.concatenate([x[key] for x in results]) for key in results[0]}
+        self.path_ = {key: x[ridge :: len(path.ridges)] for key, x in chosen.results().items()}
         coefficients, intercepts = map(np.stack, zip(*map(whole.model, found), strict=True))
         self.path_ |= {"coef": coefficients, "intercept": intercepts}
         self.path_["nonzeros"] = np.count_nonzero(coefficients, axis=(1, 2))
@@ -110,67 +125,66 @@ class SparseClassifierCV(LinearClassifier):
         self.best_score_ = float(self.path_["mean_test_score"][point])
         return self
 
-    def _paths(self, task: Task) -> list[Path]:
+    def _search(self, task: Task, try_out: Callable[[Path], _Tried]) -> list[_Tried]:
         ridges = [x / task.counts.sum() for x in _RIDGES]
         if self.ridges is not None:
-            ridges = sorted({real("each of ridges", x) for x in _listed("ridges", self.ridges)})[
-                ::-1
-            ]
+            given = {real("each of ridges", x) for x in _listed("ridges", self.ridges)}
+            ridges = sorted(given, reverse=True)
         if self.nonzeros is not None:
-            given = _listed("nonzeros", self.nonzeros)
-            return [Path(sorted({integer("nonzeros", count, 1) for count in given}), ridges)]
+            counts = {integer("nonzeros", x, 1) for x in _listed("nonzeros", self.nonzeros)}
+            return [try_out(Path(sorted(counts), ridges))]
         problem = task.problem(task.counts, is_counted=False).with_ridge(0)
         if self.penalty is None:
-            lasso = Path(strengths_for(problem, L1), [0.0] if self.ridges is None else ridges)
-            return [Path(counts_for(problem), ridges), lasso]
-        given = [self.penalty(1.0)] if callable(self.penalty) else _listed("penalty", self.penalty)
-        if not all(isinstance(each, Penalty) for each in given):
+            # With a ridge, a dense model often scores best. The lasso says how dense is enough.
+            lasso = try_out(Path(strengths_for(problem, L1), [0.0], may_stop=True))
+            strengths = lasso.path.points[: lasso.best[0] + 1]
+            sizes = counts_for(problem, round(lasso.nonzeros[lasso.best].mean()))
+            return [
+                try_out(Path(strengths, ridges, relax=_RELAX)),
+                try_out(Path(sizes, ridges, may_stop=True)),
+            ]
+        is_family = callable(self.penalty)
+        penalties = [self.penalty(1.0)] if is_family else _listed("penalty", self.penalty)
+        if not all(isinstance(each, Penalty) for each in penalties):
             raise TypeError(
                 "penalty must be like px.L1, px.L1(0.01), a list of those, or a function from a "
                 f"strength to a penalty; got {self.penalty!r}"
             )
-        return [
-            Path(strengths_for(problem, self.penalty) if callable(self.penalty) else given, ridges)
-        ]
+        if is_family:
+            penalties = strengths_for(problem, self.penalty)
+        return [try_out(Path(penalties, ridges, may_stop=is_family))]
 
-    def _tried(self, task: Task, path: Path, folds: list[list[np.ndarray]], seed: int) -> _Tried:
-        """A fold is the whole data with some counts at zero, so none needs a copy."""
-        fitted = [task.problem(counts, is_counted=path.is_counted) for counts, _ in folds]
-        runs = [path.solutions(own, self.tol, self.max_iter, seed) for own in fitted]
-        judges = [
-            (own.with_ridge(0), task.shares(counts))
-            for own, (_, counts) in zip(fitted, folds, strict=True)
-        ]
-        may_stop, rows = (
-            self.nonzeros is None and (self.penalty is None or callable(self.penalty)),
-            [],
-        )
-        for solutions in zip(*runs, strict=True):
-            rows.append(
-                [
-                    [
-                        losses(judge.logits(weights), judge.targets) @ shares / judge.n
-                        for weights in own
-                    ]
-                    for own, (judge, shares) in zip(solutions, judges, strict=True)
-                ]
-            )
-            if may_stop and len(rows) - np.mean(rows, axis=1).min(axis=1).argmin() > _PATIENCE:
+    def _tried(self, task: Task, folds: list[list[np.ndarray]], seed: int, path: Path) -> _Tried:
+        runs = [self._scores(task, *fold, path, seed) for fold in folds]
+        rows: list[np.ndarray] = []
+        for scores in zip(*runs, strict=True):
+            rows.append(np.stack(scores, axis=-1))
+            best = np.argmin([row[0].mean(axis=1).min() for row in rows])
+            if path.may_stop and len(rows) - best > _PATIENCE:
                 break
-        return _Tried(Path(path.points[: len(rows)], path.ridges), np.swapaxes(rows, 1, 2))
+        return _Tried(path._replace(points=path.points[: len(rows)]), *np.stack(rows, axis=1))
+
+    def _scores(
+        self, task: Task, training: np.ndarray, held_out: np.ndarray, path: Path, seed: int
+    ) -> Iterator[np.ndarray]:
+        """At each point, each ridge's held-out loss, and below that its number of non-zeros. A
+        fold is the whole data with some counts at zero, so it needs no copy."""
+        own, shares = task.problem(training, is_counted=path.is_counted), task.shares(held_out)
+        judge = own.with_ridge(0)
+        for found in path.solutions(own, self.tol, self.max_iter, seed):
+            scores = [losses(judge.logits(x), judge.targets) @ shares / judge.n for x in found]
+            yield np.array([scores, [np.count_nonzero(x[:, :-1]) for x in found]])
+
+
+def _preferred(first: _Tried, second: _Tried) -> _Tried:
+    """A search for the best subset is unstable, so its best score is often luck. It comes second,
+    and must win by more than the folds disagree."""
+    gains = first.losses[first.best] - second.losses[second.best]
+    error = gains.std() / max(len(gains) - 1, 1) ** 0.5
+    return second if gains.mean() > _STANDARD_ERRORS * error else first
 
 
 def _listed(name: str, value: Any) -> list[Any]:
     if not (values := list(value) if isinstance(value, Iterable) else [value]):
         raise ValueError(f"{name} is empty; give at least one, or None")
     return values
-
-
-def _results(path: Path, scores: np.ndarray) -> dict[str, np.ndarray]:
-    key = "nonzeros" if path.is_counted else "penalty"
-    params = [{key: point, "ridge": float(ridge)} for point in path.points for ridge in path.ridges]
-    return {
-        "params": np.array(params, object),
-        "mean_test_score": -scores.mean(axis=2).ravel(),
-        "std_test_score": scores.std(axis=2).ravel(),
-    }

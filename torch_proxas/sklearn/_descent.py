@@ -9,7 +9,7 @@ import torch
 from .._linear._self_tuned import ALONE, SelfTunedSarah
 from ..optim import ProxSGD_AS, Ramp
 from ..prox import Group, Penalty, Sparsity
-from ..sampling import ReshuffleSampler
+from ..sampling import IndependentSampler, ReshuffleSampler
 from ..theory import stationarity
 from ._problem import Problem, chances
 
@@ -117,6 +117,17 @@ def select(
         optimizer.step()
         ramp.step()
     return model.weights
+
+
+def sampled(problem: Problem, size: int, seed: int) -> Problem:
+    """About so many rows. They are drawn by the paper's L_i, so they hold most examples of a rare
+    feature."""
+    if problem.n <= 2 * size:
+        return problem
+    scores = problem.squared_norms(np.ones((1, problem.shape[1] + 1)))[:, 0] * problem.shares
+    sampler = IndependentSampler(scores, size, seed=seed, uniform_mix=0.5, **ALONE)
+    indices, weights = next(iter(sampler)).arrays
+    return problem.drawn(indices[order := indices.argsort()], weights[order])
 
 
 def _smoothness(problem: Problem, size: int, seed: int) -> float:

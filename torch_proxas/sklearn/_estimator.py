@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from .._core._checks import integer, real
+from .._core._checks import integer, real, share
 from ..prox import L1, Penalty
 from ._base import LinearClassifier
 from ._task import Task
@@ -20,6 +20,8 @@ class SparseClassifier(LinearClassifier):
         nonzeros: In place of a penalty, the most non-zero entries that `coef_` may have.
         ridge: Adds `ridge` / 2 times the sum of the squared coefficients. It keeps them finite
             where the features separate the classes.
+        relax: For `px.L1`, a share of its strength. Above 0, the lasso alone chooses the non-zeros
+            and their signs. They are then refitted with the ridge, and without that share.
         fit_intercept: Whether to fit `intercept_`.
         standardize: Apply the penalty and the ridge to the coefficients that features of
             variance 1 would have. `coef_` is for the features as given in any case.
@@ -44,8 +46,8 @@ class SparseClassifier(LinearClassifier):
         [2, 7]
     """
 
-    # A classifier from an older pickle has none of its own.
-    ridge = 0.0
+    # A classifier from an older pickle has neither of its own.
+    ridge = relax = 0.0
 
     def __init__(
         self,
@@ -53,6 +55,7 @@ class SparseClassifier(LinearClassifier):
         *,
         nonzeros: int | None = None,
         ridge: float = 0.0,
+        relax: float = 0.0,
         fit_intercept: bool = True,
         standardize: bool = True,
         random_state: Any = None,
@@ -60,7 +63,7 @@ class SparseClassifier(LinearClassifier):
         tol: float = 1e-5,
         max_iter: int = 200,
     ) -> None:
-        self.penalty, self.nonzeros, self.ridge = penalty, nonzeros, ridge
+        self.penalty, self.nonzeros, self.ridge, self.relax = penalty, nonzeros, ridge, relax
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.random_state, self.class_weight = random_state, class_weight
         self.tol, self.max_iter = tol, max_iter
@@ -74,12 +77,17 @@ class SparseClassifier(LinearClassifier):
         is_counted, ridge = self.nonzeros is not None, real("ridge", self.ridge)
         penalty = self.penalty or self._default_penalty()
         sparsity = integer("nonzeros", self.nonzeros, 1) if is_counted else penalty
+        if (relax := share("relax", self.relax)) and not isinstance(sparsity, L1):
+            raise ValueError(
+                "relax is for the lasso alone; set it to 0, or give penalty=px.L1(...)"
+            )
         X, y, counts = self._examples(X, y, sample_weight)
         if not counts.all():
             X, y, counts = X[counts > 0], y[counts > 0], counts[counts > 0]
         with self._working() as seed:
             task = Task(X, y, counts, self)
-            self._finish(task, task.problem(counts, is_counted=is_counted), sparsity, ridge, seed)
+            whole = task.problem(counts, is_counted=is_counted)
+            self._finish(task, whole, sparsity, ridge, relax, seed)
         return self
 
     def _default_penalty(self) -> Penalty:

@@ -30,19 +30,21 @@ def large_refit(
         tangent = np.where(support & np.isfinite(rates), rates, 0) * signs
         if np.linalg.norm((gradient + tangent)[support]) <= tol:
             break
-        units = problem.curvatures(p * (1 - p)).clip(_LEAST_CURVATURE) ** -0.5
-        weights = _minimum(problem, support, weights, tangent[support], units[support], tol)
+        weights = signed_minimum(problem, support, weights, p, tangent[support], tol)
     return weights
 
 
-def _minimum(
+def signed_minimum(
     problem: Problem,
     support: np.ndarray,
     start: np.ndarray,
+    p: np.ndarray,
     tangent: np.ndarray,
-    units: np.ndarray,
     tol: float,
 ) -> np.ndarray:
+    """Of the loss plus `tangent` times the support's weights, none of which may have the opposite
+    sign to its tangent. `p` holds the chances at the start."""
+    units = problem.curvatures(p * (1 - p))[support].clip(_LEAST_CURVATURE) ** -0.5
     part, places = problem.restricted(support)
     weights = part.zeros()
 

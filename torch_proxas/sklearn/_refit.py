@@ -8,9 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from ..prox import L1
 from ..prox._separable import Symmetric
 from ._problem import Problem, chances, losses
 
+# Beyond this many non-zeros, a Hessian costs more than it brings.
+LARGEST_SUPPORT = 300
+FREE = L1(0)
 # Keeps a Hessian invertible when features repeat each other.
 DAMPING = 1e-9
 _STEPS, _RETREATS, _LONGEST_MOVE = 50, 8, 8

@@ -1,29 +1,23 @@
-"""The order of the work: our optimizers find the support, and it is then polished."""
+"""Fit under a penalty: SARAH finds the support, and it is then polished."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from .._linear._self_tuned import ALONE
 from ..prox import L1, Group, Penalty, Sparsity
 from ..prox._separable import Symmetric
-from ..sampling import IndependentSampler
-from ._descent import Fit, descend, objective, select
+from ._counted import SELECTION_STEPS, with_nonzeros
+from ._descent import Fit, descend, objective, sampled, select
 from ._exchange import exchanged
 from ._large_refit import large_refit
 from ._lasso import lasso_minimum, suits
 from ._problem import Problem, chances
-from ._refit import refit
+from ._refit import FREE, LARGEST_SUPPORT, refit
 
-# Beyond this many non-zeros, a Hessian costs more than it brings.
-_LARGEST_SUPPORT = 300
-# The search for a support sees about this many examples for each weight in it, or the other figure.
-_EXAMPLES_PER_WEIGHT, _LEAST_EXAMPLES = 1 << 12, 1 << 15
-_FIRST_LOOPS, _FIRST_GUESS_STEPS, _SELECTION_STEPS = 6, 60, 400
+_FIRST_LOOPS = 6
 # How many numbers of slices are tried as a start, and how closely each is fitted.
 _SIZES, _ROUGH = 10, 1e-2
-_FREE = L1(0)
 # Beyond this many features, SARAH searches for the lasso among only some of them.
 _WIDE = 1 << 12
 # For the lasso, SARAH takes so many steps on about so many examples before Newton's method.
@@ -55,7 +49,7 @@ def with_penalty(
         weights = _best_slices(problem, penalty, tol, seed)
     if isinstance(penalty, L1) and penalty.lam and suits(problem):
         if start is None:
-            sample = _sample(problem, _LASSO_EXAMPLES, seed)
+            sample = sampled(problem, _LASSO_EXAMPLES, seed)
             weights, taken = descend(sample, penalty, weights, 0, 1, seed, _LASSO_STEPS).weights, 1
         # Where it costs nothing, the minimum is made exact enough not to depend on the seed.
         goal = tol * (1e-6 if problem.data.size * problem.shape[0] <= _TINY else 1)
@@ -114,8 +108,8 @@ def _best_slices(problem: Problem, penalty: Any, tol: float, seed: int) -> np.nd
     """A start for a non-convex `Group`, from whose zeros small steps would not get away."""
 
     def refitted(zeros: float) -> np.ndarray:
-        chosen = select(problem, zeros, _SELECTION_STEPS // 2, seed, penalty.dim)
-        return large_refit(problem, _FREE, chosen, max(tol, _ROUGH))
+        chosen = select(problem, zeros, SELECTION_STEPS // 2, seed, penalty.dim)
+        return large_refit(problem, FREE, chosen, max(tol, _ROUGH))
 
     if isinstance(penalty.penalty, Sparsity):
         return refitted(penalty.penalty.fraction)
@@ -134,31 +128,15 @@ def _polished(
 ) -> np.ndarray:
     if not isinstance(penalty, Symmetric):
         # This helps where the penalty has gone flat.
-        return _better(problem, penalty, weights, large_refit(problem, _FREE, weights, tol))
-    if np.count_nonzero(weights) > _LARGEST_SUPPORT:
+        return _better(problem, penalty, weights, large_refit(problem, FREE, weights, tol))
+    if np.count_nonzero(weights) > LARGEST_SUPPORT:
         weights = large_refit(problem, penalty, weights, tol)
-    if np.count_nonzero(weights) > _LARGEST_SUPPORT:
+    if np.count_nonzero(weights) > LARGEST_SUPPORT:
         return weights
     # A convex problem has no better support for exchanges to find.
     if isinstance(penalty, L1):
         return refit(problem, penalty, weights, tol).weights
-    return exchanged(problem, penalty, weights, _LARGEST_SUPPORT, tol, seed)
-
-
-def with_nonzeros(
-    problem: Problem,
-    nonzeros: int,
-    tol: float,
-    loops: int,
-    seed: int,
-    start: np.ndarray | None = None,
-) -> Fit:
-    """A `start` has the support already."""
-    nonzeros = min(nonzeros, size := math.prod(problem.shape))
-    weights = grown(problem, nonzeros, None, tol, seed) if start is None else start
-    return descend(
-        problem, Sparsity(1 - nonzeros / size), unpenalised(problem, weights, tol), tol, loops, seed
-    )
+    return exchanged(problem, penalty, weights, LARGEST_SUPPORT, tol, seed)
 
 
 def followed(
@@ -169,35 +147,6 @@ def followed(
         start = lasso_minimum(problem, penalty.lam, start, tol)
     if not isinstance(penalty, Symmetric):
         return with_penalty(problem, penalty, tol, min(loops, _FIRST_LOOPS), seed, start).weights
-    if isinstance(penalty, L1) or np.count_nonzero(start) >= _LARGEST_SUPPORT:
+    if isinstance(penalty, L1) or np.count_nonzero(start) >= LARGEST_SUPPORT:
         return large_refit(problem, penalty, start, tol)
-    return exchanged(problem, penalty, start, _LARGEST_SUPPORT, tol, None)
-
-
-def grown(
-    problem: Problem, nonzeros: int, start: np.ndarray | None, tol: float, seed: int
-) -> np.ndarray:
-    """So many non-zeros, from a start with somewhat fewer, if there is one."""
-    sample = _sample(problem, max(_EXAMPLES_PER_WEIGHT * nonzeros, _LEAST_EXAMPLES), seed)
-    is_small, zeros = nonzeros <= _LARGEST_SUPPORT, 1 - nonzeros / math.prod(problem.shape)
-    if start is not None and is_small:
-        return exchanged(sample, _FREE, start, nonzeros, tol, None)
-    weights = select(sample, zeros, _FIRST_GUESS_STEPS if is_small else _SELECTION_STEPS, seed)
-    return exchanged(sample, _FREE, weights, nonzeros, tol, seed) if is_small else weights
-
-
-def unpenalised(problem: Problem, weights: np.ndarray, tol: float) -> np.ndarray:
-    """The best weights on the same support."""
-    if np.count_nonzero(weights[:, :-1]) > _LARGEST_SUPPORT:
-        return large_refit(problem, _FREE, weights, tol)
-    return refit(problem, _FREE, weights, tol).weights
-
-
-def _sample(problem: Problem, size: int, seed: int) -> Problem:
-    """Drawn by the paper's L_i, so that it holds most examples of a rare feature."""
-    if problem.n <= 2 * size:
-        return problem
-    scores = problem.squared_norms(np.ones((1, problem.shape[1] + 1)))[:, 0] * problem.shares
-    sampler = IndependentSampler(scores, size, seed=seed, uniform_mix=0.5, **ALONE)
-    indices, weights = next(iter(sampler)).arrays
-    return problem.drawn(indices[order := indices.argsort()], weights[order])
+    return exchanged(problem, penalty, start, LARGEST_SUPPORT, tol, None)
