@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 import torch_proxas as px
 from examples import pretrained
+from torch_proxas.pruning._calibration._whole_units import WholeUnits
 from torch_proxas.pruning._methods._calibrated import Calibrated
 
 # The endings of the names of the layers that make the channels, and the heads.
@@ -40,13 +41,16 @@ def peer_(job: Any, model: nn.Module, batches: list[Any], cut: Cut, steps: int =
     """With steps, Torch-Pruning's choice takes the place of our first stage."""
     unread = _unread_by_peer(model, cut)
 
-    def first_stage_(method: Calibrated, *_: Any) -> None:
+    def first_stage_(method: Calibrated, *arguments: Any) -> None:
         for name, inputs in unread.items():
             method._runner.placement.changing(weights[name])
             weights[name][:, inputs] = 0
             method.fits[name].squared_error = 0
+        # Ours still runs, since the second stage needs what it measures, but it changes nothing.
+        with mock.patch.object(method, "_commit_"), mock.patch.object(WholeUnits, "finish_"):
+            look_(method, *arguments)
 
-    weights = dict(model.named_parameters())
+    weights, look_ = dict(model.named_parameters()), Calibrated.prune_
     if steps:
         with mock.patch.object(Calibrated, "prune_", first_stage_):
             ours_(job, model, batches, cut, steps)

@@ -67,6 +67,8 @@ def compare(runner: Runner, base: Run) -> tuple[Table, float]:
     if name == "Llama":
         first = {**base, "method": "prune_first", "target": "2:4"}
         rows["prune, then freeze_mask"] = tuned(runner, [first], [_AFTER_PRUNE])
+        longer = {**first, "steps": 100}
+        rows["prune with steps=100, then freeze_mask"] = tuned(runner, [longer], [_AFTER_PRUNE])
         rows.update({f"{m}, distilled": [{**rows[m][0], "distil": True}] for m in METHODS})
     results = iter(runner.seeded([run for row in rows.values() for run in row]))
     table = {method: [next(results) for _ in row] for method, row in rows.items()}

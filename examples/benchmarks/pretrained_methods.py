@@ -36,8 +36,8 @@ def sparsify(job: Task, model: nn.Module, run: Run) -> Built:
 def prune_first(job: Task, model: nn.Module, run: Run) -> Built:
     """In one shot, and the fine-tuning then keeps its zeros."""
     target = px.NM(2, 4) if run["target"] == "2:4" else run["target"]
-    names = list(weights(job, model))
-    px.prune(model, job.calibration(run["seed"]), target, include=names, progress=False)
+    options = {"include": list(weights(job, model)), "steps": run.get("steps", 0)}
+    px.prune(model, job.calibration(run["seed"]), target, progress=False, **options)
     optimizer, after_step = dense(job, model, run)
     px.freeze_mask(model, optimizer)
     return optimizer, after_step

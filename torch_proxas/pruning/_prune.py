@@ -14,7 +14,7 @@ from ._assignment import Assignment, Target, assign
 from ._calibration._batches import held_apart, size_of
 from ._calibration._calls import Caller, Forward
 from ._calibration._continuations import continuations, mixed
-from ._calibration._distillation import distil_, examples_per_step
+from ._calibration._distillation import Trained, distil_, examples_per_step
 from ._calibration._examples import prepared
 from ._calibration._originals import undone_on_failure
 from ._calibration._placement import usable_device
@@ -103,11 +103,11 @@ def prune(
             method.prune_(mixed(training, written), bar)
         outcome = None
         if steps:
-            params = [entry.param for entry in weights] + list(method.biases.values())
+            trained = Trained(weights, list(method.biases.values()), method.shapes)
             with calibrating(model), bar(total=steps, desc="second stage") as counter:
                 runner = runner_for([], visits=False)
                 outcome = distil_(
-                    runner, params, training + written, held_out, steps, team, counter.update
+                    runner, trained, training + written, held_out, steps, team, counter.update
                 )
         counts = [sum(team.gathered(sum(map(size_of, own)))) for own in (inputs, written)]
         torch.clear_autocast_cache()

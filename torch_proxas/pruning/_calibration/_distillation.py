@@ -11,21 +11,32 @@ from torch import Tensor
 
 from ..._core._tensors import keeping_support, widened, working_dtype
 from ...optim import attach_prox
+from .._model._survey import Entry
 from ._batches import size_of, split, tokens_of
 from ._calls import Output
+from ._directions import Directions, InputShape
 from ._ranks import Team
 from ._runner import Runner
+from ._sites import Site
 from ._variations import Variations
 
 # A step sees about this many tokens or examples, whichever is fewer.
 _TOKENS, _EXAMPLES = 1024, 32
-# Adam's step, as a share of the root mean square of a tensor's surviving weights.
+# The step, as a share of the root mean square of a tensor's surviving weights.
 _STEP = 0.02
 # Near the dense outputs such a step would overshoot. So, as in Polyak's rule, it shrinks until its
 # effect to first order is at most this multiple of the loss.
-_REACH = 2.0
+_REACH = 0.5
+_MOMENTUM = 0.7
 # The loss takes this many outputs at a time, which stay in the processor's cache.
 _CHUNK = 1 << 18
+
+
+class Trained(NamedTuple):
+    weights: list[Entry]
+    biases: list[Tensor]
+    # What the first stage found out about the inputs.
+    shapes: dict[Site, InputShape]
 
 
 class Outcome(NamedTuple):
@@ -42,7 +53,7 @@ class Outcome(NamedTuple):
 @torch.no_grad()
 def distil_(
     runner: Runner,
-    params: list[Tensor],
+    trained: Trained,
     training: list[Any],
     held_out: list[Any],
     steps: int,
@@ -50,9 +61,11 @@ def distil_(
     advance: Callable[[], Any],
 ) -> Outcome:
     """It trains copies in at least float32, and writes them only if they did better."""
-    student = _Student(runner, params, varies=runner.knows_inputs)
+    entries = {entry.param: entry for entry in trained.weights}
+    student = _Student(runner, [*entries, *trained.biases], varies=runner.knows_inputs)
     copies = list(student.copies.values())
-    optimizer = torch.optim.Adam(list(map(_group, copies)), betas=(0.9, 0.99), eps=1e-12)
+    directions = [Directions(x, entries.get(p), trained.shapes) for p, x in student.copies.items()]
+    optimizer = torch.optim.SGD(list(map(_group, copies)), momentum=_MOMENTUM, dampening=_MOMENTUM)
     attach_prox(optimizer, None)
     groups = optimizer.param_groups
     before = student.distance(held_out, team)
@@ -62,13 +75,14 @@ def distil_(
         with team.failing_together():
             loss = student.backward(chosen)
         team.sum_([loss, *student.gradients()])
-        slopes = [
-            group["peak"] * x.abs().sum()
-            for group, x in zip(groups, student.gradients(), strict=True)
-        ]
+        gradients = student.gradients()
         # A 16-bit model may overflow now and then.
-        if (new := torch.stack([loss, *slopes]).to(sums)).isfinite().all():
-            sums.lerp_(torch.stack([new[0], new[1:].sum()]), 0.1)
+        if torch.stack([x.norm().to(sums) for x in (loss, *gradients)]).isfinite().all():
+            slopes = (
+                group["peak"] * own.replace_(gradient)
+                for group, own, gradient in zip(groups, directions, gradients, strict=True)
+            )
+            sums.lerp_(torch.stack([loss, sum(slopes)]).to(sums), 0.1)
             trust = float((_REACH * sums[0] / sums[1]).nan_to_num(0).clamp(0, 1))
             for group in groups:
                 group["lr"] = group["peak"] * trust * min((step + 1) / 10, 1, 2 - 2 * step / steps)

@@ -4,11 +4,14 @@ X holds the inputs in the pruned model, Y the outputs in the dense one, and G is
 of the gradients at the outputs. That is a quadratic in W, with a minimum at `best`.
 """
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..._core._tensors import factorised
+from ._directions import InputShape
 from ._moments import Moments
 
 # The ridge has two parts, as shares of each input's own variance and of their mean. Each grows
@@ -17,6 +20,8 @@ _OWN_RIDGE, _OWN_SCARCITY = 0.005, 0.15
 _MEAN_RIDGE, _MEAN_SCARCITY = 0.001, 0.01
 # The same two parts for G.
 _OWN_DAMPING, _MEAN_DAMPING = 0.1, 0.03
+# For the second stage, each input's variance gains this share of their mean.
+_SHAPE_DAMPING = 0.03
 
 
 class Problem:
@@ -40,7 +45,7 @@ class Problem:
         own, scarcity = gram.diagonal().clamp_(min=0), len(gram) / count
         floor += (_MEAN_RIDGE + _MEAN_SCARCITY * scarcity**2) * own.mean()
         own.mul_(1 + _OWN_RIDGE + _OWN_SCARCITY * scarcity).add_(floor + (not floor.any()))
-        columns = own.sqrt()
+        self._columns = columns = own.sqrt()
         self.gram = gram.div_(columns).div_(columns[:, None])
         rows, self.metric = _scaled_metric(metric, dense)
         self.scale = rows[:, None] * columns
@@ -52,6 +57,18 @@ class Problem:
     def bent(self, change: Tensor) -> Tensor:
         """Half the objective's gradient at `best + change`."""
         return times_blocks(self.metric, change @ self.gram)
+
+    def input_shape(self) -> InputShape:
+        """The spikes are as many as the root of the number of inputs. So what the second stage
+        keeps for a row takes about as much memory as its weights."""
+        first = len(self.spectrum) - math.isqrt(len(self.spectrum) - 1)
+        rest, variances = self.spectrum[:first].mean(), self._columns.square()
+        heights = (self.spectrum[first:] - rest).clamp(min=0).sqrt()
+        spikes = self._columns[:, None] * self.basis[:, first:] * heights
+        if self._has_bias:
+            spikes = torch.cat([spikes, self._mean_x[:, None]], dim=1)
+        spreads = (rest * variances + _SHAPE_DAMPING * variances.mean()).sqrt()
+        return InputShape(spreads.cpu(), spikes.cpu())
 
     def bias_shift(self, weight: Tensor) -> Tensor:
         return self._mean_r - (weight - self.dense) @ self._mean_x

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._core._tensors import keeping_support, working_dtype
+from .._calibration._directions import InputShape
 from .._calibration._elements import Elements
 from .._calibration._first_pass import Facts, FirstPass
 from .._calibration._moments import Moments, gather_
@@ -59,6 +60,7 @@ class Calibrated:
         self._weights = {entry.name: entry for entry in weights_in(parts)}
         self.biases = biases_of(list(self._weights.values()), choice)
         self.fits: dict[str, Fit] = defaultdict(Fit)
+        self.shapes: dict[Site, InputShape] = {}
         # For each batch, a replay in the dense model and one in the pruned model.
         self._replays: list[tuple[Replay, Replay]] = []
 
@@ -82,6 +84,7 @@ class Calibrated:
             later.difference_update(sites)
             joining = {site for site in sites if facts[site].joins_stream}
             problems = self._problems(Stage(set(sites), joining, later), facts)
+            self.shapes |= {site: problem.input_shape() for site, problem in problems.items()}
             for rule in dict.fromkeys(rules[site.name] for site in sites):
                 own = {site: problems.pop(site) for site in sites if rules[site.name] is rule}
                 for site, scaled in rule.solve(own).items():
