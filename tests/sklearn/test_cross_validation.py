@@ -93,9 +93,25 @@ def test_by_default_a_few_strong_features_are_counted_and_many_weak_ones_shrunk(
     np.testing.assert_allclose(again.coef_, ours.coef_, atol=1e-3)
 
 
+def test_large_useless_columns_do_not_end_the_path():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(150, 8))
+    y = 2 * x[:, 0] - 2 * x[:, 1] + rng.logistic(size=150) > 0
+    x[:, 5:] *= [30, 1e3, 1e5]
+    model = SparseClassifierCV(cv=3, ridges=[1e-3], standardize=False, random_state=0).fit(x, y)
+    assert model.coef_[0, :2].all() and model.best_score_ > -0.5
+
+
+def test_the_empty_model_is_a_candidate():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(150, 8)), rng.integers(2, size=150)
+    assert not SparseClassifierCV(ridges=[1e-3], random_state=0).fit(x, y).coef_.any()
+
+
 def test_groups_reach_the_splitter():
     x, y = examples()
-    groups, make = np.arange(len(y)) // 50, functools.partial(SparseClassifierCV, px.L1(0.01))
+    groups = np.arange(len(y)) // 50
+    make = functools.partial(SparseClassifierCV, px.L1(0.01), random_state=0)
     given = make(cv=list(GroupKFold(2).split(x, y, groups))).fit(x, y)
     assert make(cv=GroupKFold(2)).fit(x, y, groups=groups).best_score_ == given.best_score_
 

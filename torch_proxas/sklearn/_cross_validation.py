@@ -10,7 +10,7 @@ from sklearn.model_selection import check_cv
 from .._core._checks import integer, real
 from ..prox import L1, Penalty
 from ._base import LinearClassifier
-from ._paths import Path, counts_for, strengths_for
+from ._paths import Path, counts_for, path_for
 from ._problem import losses
 from ._task import Task
 
@@ -136,12 +136,12 @@ class SparseClassifierCV(LinearClassifier):
         problem = task.problem(task.counts, is_counted=False).with_ridge(0)
         if self.penalty is None:
             # With a ridge, a dense model often scores best. The lasso says how dense is enough.
-            lasso = try_out(Path(strengths_for(problem, L1), [0.0], may_stop=True))
+            lasso = try_out(path_for(problem, L1, [0.0]))
             strengths = lasso.path.points[: lasso.best[0] + 1]
             sizes = counts_for(problem, round(lasso.nonzeros[lasso.best].mean()))
             return [
                 try_out(Path(strengths, ridges, relax=_RELAX)),
-                try_out(Path(sizes, ridges, may_stop=True)),
+                try_out(Path(sizes, ridges, least=0)),
             ]
         is_family = callable(self.penalty)
         penalties = [self.penalty(1.0)] if is_family else _listed("penalty", self.penalty)
@@ -150,9 +150,8 @@ class SparseClassifierCV(LinearClassifier):
                 "penalty must be like px.L1, px.L1(0.01), a list of those, or a function from a "
                 f"strength to a penalty; got {self.penalty!r}"
             )
-        if is_family:
-            penalties = strengths_for(problem, self.penalty)
-        return [try_out(Path(penalties, ridges, may_stop=is_family))]
+        path = path_for(problem, self.penalty, ridges) if is_family else Path(penalties, ridges)
+        return [try_out(path)]
 
     def _tried(self, task: Task, folds: list[list[np.ndarray]], seed: int, path: Path) -> _Tried:
         runs = [self._scores(task, *fold, path, seed) for fold in folds]
@@ -160,7 +159,7 @@ class SparseClassifierCV(LinearClassifier):
         for scores in zip(*runs, strict=True):
             rows.append(np.stack(scores, axis=-1))
             best = np.argmin([row[0].mean(axis=1).min() for row in rows])
-            if path.may_stop and len(rows) - best > _PATIENCE:
+            if len(rows) - max(int(best), path.least) > _PATIENCE:
                 break
         return _Tried(path._replace(points=path.points[: len(rows)]), *np.stack(rows, axis=1))
 

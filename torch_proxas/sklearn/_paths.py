@@ -28,8 +28,8 @@ class Path(NamedTuple):
 
     points: Sequence[Any]
     ridges: Sequence[float]
-    # Whether the points were laid out for the user, so that the last ones need not be tried.
-    may_stop: bool = False
+    # After so many points, it may end once the score stops improving.
+    least: float = math.inf
     relax: float = 0.0
 
     @property
@@ -92,13 +92,14 @@ def counts_for(problem: Problem, most: int) -> list[int]:
     return sorted({round(count) for count in np.geomspace(most, 1, steps)})
 
 
-def strengths_for(problem: Problem, family: Callable[[float], Penalty]) -> list[Penalty]:
-    """From about the strength at which a first weight leaves zero."""
+def path_for(problem: Problem, family: Callable[[float], Penalty], ridges: Sequence[float]) -> Path:
+    """From just above the strength at which a first weight leaves zero."""
     rates = problem.shares @ problem.targets / problem.n
     blank = chances(0.0 * problem.targets)
     if problem.has_intercept:
         blank = np.broadcast_to(rates, blank.shape)
-    step = 1 / max(problem.curvatures(blank * (1 - blank))[:, :-1].max(), 1e-12)
+    curvatures = problem.curvatures(blank * (1 - blank))[:, :-1].max(axis=0)
+    step = 1 / max(curvatures.max(), 1e-12)
     moved = torch.from_numpy(-step * problem.gradient(problem.zeros(), blank)[:, :-1])
     low, high = -30.0, 30.0
     for _ in range(20):
@@ -107,8 +108,10 @@ def strengths_for(problem: Problem, family: Callable[[float], Penalty]) -> list[
             low = middle
         else:
             high = middle
-    least = _RANGE if np.count_nonzero(problem.shares) > problem.shape[1] else _WIDE_RANGE
-    return [
-        family(float(f"{math.exp(high) * x:.3g}"))
-        for x in np.geomspace(1, least, _STRENGTHS + 1)[1:]
-    ]
+    is_tall = np.count_nonzero(problem.shares) > problem.shape[1]
+    fall = math.log(_RANGE if is_tall else _WIDE_RANGE) / _STRENGTHS
+    # Without standardising, a feature of small values gets its chance only at a weak strength.
+    smallest = (step * curvatures).min(where=curvatures > 0, initial=1)
+    extra = min(int(math.log(smallest) / 2 / fall), 2 * _STRENGTHS)
+    strengths = 1.01 * np.exp(high + fall * np.arange(_STRENGTHS + extra + 1))
+    return Path([family(float(f"{x:.3g}")) for x in strengths], ridges, least=extra)
