@@ -140,3 +140,11 @@ def test_a_later_file_may_spell_things_differently_but_not_ambiguously(tmp_path)
     new.write_text("code;pay\nA;1\n")
     with pytest.warns(UserWarning, match="'code' were not seen"):
         load_table(new, stored)
+
+
+@pytest.mark.parametrize("spelling", ["Pro", "pro.", "\uff50\uff52\uff4f"])
+def test_two_spellings_of_a_value_are_named(spelling, tmp_path):
+    (path := tmp_path / "plans").write_text(f"plan,y\npro,0\n{spelling},1\n", encoding="utf-8")
+    with pytest.warns(UserWarning, match="'plan' has both"):
+        _, stored = table_examples([path], "y", (), ())
+    assert len(stored["feature_names"]) == 2

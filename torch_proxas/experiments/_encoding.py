@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -178,7 +179,23 @@ def _column(table: Table, name: str, mark: str | None, *, is_trusted: bool) -> C
             f"the column {name!r} has {len(distinct)} different texts in {len(cells)} rows, as "
             f"identifiers, dates or notes have; {_ADVICE}"
         )
+    if not is_trusted:
+        _warn_of_spellings(name, distinct)
     return {"name": name, "values": sorted(distinct)}
+
+
+def _warn_of_spellings(name: str, values: set[str]) -> None:
+    """They are not merged, since codes such as "a" and "A" may well differ."""
+    first: dict[str, str] = {}
+    for value in sorted(values):
+        key = unicodedata.normalize("NFKC", value).casefold().rstrip(".")
+        if (other := first.setdefault(key, value)) != value:
+            warnings.warn(
+                f"the column {name!r} has both {other[:30]!r} and {value[:30]!r}, which count as "
+                "different values; spell them alike, or confirm the column with --keep",
+                stacklevel=1,
+            )
+            return
 
 
 def _numbers(table: Table, name: str, known_mark: str | None) -> np.ndarray:
