@@ -99,7 +99,8 @@ def prune(
                     )
         weights = weights_in(assignment.parts)
         with calibrating(model):
-            method = Calibrated(runner_for(weights, visits=True), assignment.parts, choice, team)
+            runner = runner_for(weights, visits=True)
+            method = Calibrated(runner, assignment.parts, choice, team, is_alone=not steps)
             method.prune_(mixed(training, written), bar)
         outcome = None
         if steps:

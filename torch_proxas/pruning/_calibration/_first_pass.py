@@ -78,11 +78,11 @@ class Record:
 
 
 class FirstPass:
-    def __init__(self, runner: Runner) -> None:
+    def __init__(self, runner: Runner, *, may_shorten: bool) -> None:
         self._runner, self.facts = runner, dict[Site, Facts]()
         # The parts that run only after the last site, once G needs no more examples.
         self._tail: set[str] | None = None
-        self._may_shorten = runner.knows_inputs
+        self._may_shorten = may_shorten and runner.knows_inputs
 
     def over(self, batch: Any, seed: int) -> Record:
         """Adds to `facts`."""
@@ -109,7 +109,8 @@ def _backward(outputs: list[Output], trace: "_Trace", facts: dict[Site, Facts], 
     if not all((x.amax(-1) if is_logits else x).isfinite().all() for x, is_logits in outputs):
         raise ValueError(
             "the dense model's outputs on the examples are not finite; check its weights and the "
-            "inputs, and if the model is in float16, try bfloat16 or float32"
+            "inputs, and if the model is in float16, try bfloat16 or float32. If they are so on "
+            "purpose, return only the finite ones from forward="
         )
     outputs = [output for output in outputs if output.values.requires_grad]
     if outputs and trace.edges:

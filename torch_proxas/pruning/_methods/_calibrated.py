@@ -55,7 +55,11 @@ def weights_in(parts: list[Any]) -> list[Entry]:
 
 
 class Calibrated:
-    def __init__(self, runner: Runner, parts: list[Any], choice: Choice, team: Team) -> None:
+    def __init__(
+        self, runner: Runner, parts: list[Any], choice: Choice, team: Team, *, is_alone: bool
+    ) -> None:
+        """`is_alone` says that no second stage follows."""
+        self._is_alone = is_alone
         self._runner, self._parts, self._team = runner, parts, team
         self._weights = {entry.name: entry for entry in weights_in(parts)}
         self.biases = biases_of(list(self._weights.values()), choice)
@@ -84,7 +88,8 @@ class Calibrated:
             later.difference_update(sites)
             joining = {site for site in sites if facts[site].joins_stream}
             problems = self._problems(Stage(set(sites), joining, later), facts)
-            self.shapes |= {site: problem.input_shape() for site, problem in problems.items()}
+            if not self._is_alone:
+                self.shapes |= {site: problem.input_shape() for site, problem in problems.items()}
             for rule in dict.fromkeys(rules[site.name] for site in sites):
                 own = {site: problems.pop(site) for site in sites if rules[site.name] is rule}
                 for site, scaled in rule.solve(own).items():
@@ -95,7 +100,8 @@ class Calibrated:
 
     def _look_(self, batches: Any) -> dict[Site, Facts]:
         """Run the first pass, and set up each batch's two replays."""
-        first_pass, budget = FirstPass(self._runner), Budget()
+        # Beside a second stage, the time that a shorter pass saves is of no account.
+        first_pass, budget = FirstPass(self._runner, may_shorten=self._is_alone), Budget()
         with self._team.failing_together():
             for number, batch in enumerate(batches):
                 seed = self._team.rank << 24 | number
