@@ -29,7 +29,11 @@ ROWS = {
     "SST-2": 600,
     "news20": 300,
 }
-METHODS = ("ours", "abess", "lasso")
+# abess chooses by the area under the ROC curve unless it is told otherwise.
+_ABESS_SCORES = {"abess": "roc_auc", "abess by log loss": "test_loss"}
+METHODS = ("ours", *_ABESS_SCORES, "lasso")
+# The methods differ by less than the splits do, so three would not tell them apart.
+SPLITS = range(10)
 _WORDS = 1500
 
 
@@ -58,13 +62,12 @@ def estimator(method: str, x: np.ndarray, seed: int) -> Any:
     """abess gets our numbers of non-zeros and our ridges, and the lasso as many strengths."""
     if method == "ours":
         return SparseClassifierCV(random_state=seed)
-    if method == "abess":
-        sizes = np.unique(np.geomspace(1, min(x.shape[1], len(x) // 2, 256), 16).round()).astype(
-            int
-        )
+    if method in _ABESS_SCORES:
+        sizes = np.geomspace(1, min(x.shape[1], len(x) // 2, 256), 16).round().astype(int)
         # Its ridge multiplies the squares themselves, beside a summed loss.
+        ridges = np.array([30, 10, 3, 1, 0.1]) / 2
         return abess.LogisticRegression(
-            support_size=sizes, alpha=np.array([30, 10, 3, 1, 0.1]) / 2, cv=5
+            support_size=np.unique(sizes), alpha=ridges, cv=5, cv_score=_ABESS_SCORES[method]
         )
     options = {
         "l1_ratios": [1],
@@ -80,9 +83,8 @@ def estimator(method: str, x: np.ndarray, seed: int) -> Any:
 
 def seconds_to_fit(model: Any, x: np.ndarray, y: np.ndarray) -> float:
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
-        SparseClassifier(nonzeros=1).fit(
-            np.eye(4), [0, 1, 0, 1]
-        )  # The first fit loads much of torch.
+        # The first fit loads much of torch.
+        SparseClassifier(nonzeros=1).fit(np.eye(4), [0, 1, 0, 1])
         start = time.perf_counter()
         model.fit(x, y)
     return time.perf_counter() - start
@@ -112,21 +114,32 @@ def measure(run: Run) -> Run:
     }
 
 
+def means(results: list[Run]) -> str:
+    loss, nonzeros, seconds = (statistics.mean(own[key] for own in results) for key in results[0])
+    return f"{loss:.3f}, {nonzeros:.0f}, {seconds:.1f} s"
+
+
 def main() -> None:
     args = harness.parser(__doc__).parse_args()
     runner = Runner(measure, args.out / "held_out.jsonl")
-    runs = [{"data": str(args.data), "name": name, "method": m} for name in ROWS for m in METHODS]
-    searched = {"data": str(args.data), "name": "australian", "method": "grid", "seed": 0}
-    runner([searched, *({**run, "seed": seed} for run in reversed(runs) for seed in harness.SEEDS)])
-    results, rows = iter(runner.seeded(runs)), []
+    base = {"data": str(args.data)}
+    runs = {
+        (name, method): [{**base, "name": name, "method": method, "seed": seed} for seed in SPLITS]
+        for name in ROWS
+        for method in METHODS
+    }
+    searched = {**base, "name": "australian", "method": "grid", "seed": 0}
+    runner([searched, *(run for own in runs.values() for run in own)])
+    rows = []
     for name, count in ROWS.items():
-        rows.append([name, f"{count} × {load(str(args.data), name)[0].shape[1]}"])
-        for found in (next(results) for _ in METHODS):
-            loss, nonzeros, seconds = (
-                statistics.mean(own[key] for own in found) for key in found[0]
-            )
-            rows[-1].append(f"{loss:.3f}, {nonzeros:.0f}, {seconds:.1f} s")
-    print_table(["log loss, non-zeros, time", "training data", *METHODS], rows)
+        found = [runner(runs[name, method]) for method in METHODS]
+        gaps = [
+            ours["loss"] - lasso["loss"] for ours, lasso in zip(found[0], found[-1], strict=True)
+        ]
+        gap = f"{statistics.mean(gaps):+.4f} ± {statistics.stdev(gaps) / len(gaps) ** 0.5:.4f}"
+        shape = f"{count} × {load(str(args.data), name)[0].shape[1]}"
+        rows.append([name, shape, *map(means, found), gap])
+    print_table(["data", "training data", *METHODS, "ours − lasso"], rows)
     (grid,) = runner([searched])
     print("{points} points: {ours:.1f} s, and {grid:.0f} s under GridSearchCV".format(**grid))
 
