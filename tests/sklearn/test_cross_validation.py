@@ -64,8 +64,13 @@ def test_a_path_goes_from_few_coefficients_past_the_best_number(penalty):
     path = model.fit(scipy.sparse.csr_matrix(x[:300]), y[:300]).path_
     assert path["nonzeros"][0] <= 3 < path["nonzeros"][-1] and model.coef_[0, :3].all()
     best = path["mean_test_score"].argmax()
-    assert path["params"][best] == model.best_params_ and len(path["coef"]) == len(path["params"])
-    np.testing.assert_allclose(path["coef"][best], model.coef_, atol=0.05)
+    assert len(path["coef"]) == len(path["params"])
+    if "relax" in model.best_params_:
+        assert path["params"][best]["penalty"] == model.best_params_["penalty"]
+        assert np.array_equal(path["coef"][best] != 0, model.coef_ != 0)
+    else:
+        assert path["params"][best] == model.best_params_
+        np.testing.assert_allclose(path["coef"][best], model.coef_, atol=0.05)
     truth = 1 / (1 + np.exp(-x[300:, :3] @ [2, -2, 1.5]))
     assert log_loss(y[300:], model.predict_proba(x[300:])) < log_loss(y[300:], truth) + 0.04
 

@@ -1,43 +1,20 @@
 """The estimator that chooses its own sparsity and ridge."""
 
-import functools
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable
+from typing import Any, Self
 
 import numpy as np
 from sklearn.model_selection import check_cv
 
 from .._core._checks import integer, real
-from ..prox import L1, Penalty
+from ..prox import Penalty
 from ._base import LinearClassifier
-from ._paths import Path, counts_for, path_for
-from ._problem import losses
+from ._paths import Path, path_for
+from ._search import Folds, Search, default_search
 from ._task import Task
 
 # Times 1 / n, these are the ridges of priors whose standard deviations go from 0.18 to 3.
 _RIDGES = (30, 10, 3, 1, 0.1)
-# A path ends once so many points in a row have not improved on its best.
-_PATIENCE = 4
-_RELAX, _STANDARD_ERRORS = 0.5, 2
-
-
-class _Tried(NamedTuple):
-    path: Path
-    # By point, ridge and fold, the held-out log loss and the number of non-zeros.
-    losses: np.ndarray
-    nonzeros: np.ndarray
-
-    @property
-    def best(self) -> tuple[int, int]:
-        """The point and the ridge."""
-        return divmod(int(self.losses.mean(axis=2).argmin()), len(self.path.ridges))
-
-    def results(self) -> dict[str, np.ndarray]:
-        return {
-            "params": np.array(self.path.params(), object),
-            "mean_test_score": -self.losses.mean(axis=2).ravel(),
-            "std_test_score": self.losses.std(axis=2).ravel(),
-        }
 
 
 class SparseClassifierCV(LinearClassifier):
@@ -46,9 +23,9 @@ class SparseClassifierCV(LinearClassifier):
     Each fit starts from the last, along a *path* of ever denser models. A path that it lays out
     itself ends once the score stops improving.
 
-    With neither `penalty` nor `nonzeros`, the plain lasso first shows how many features are worth
-    having. Up to there, it tries the lasso with `relax=0.5`, and numbers of non-zeros up to 256.
-    It takes a number only if that scores better by over two standard errors.
+    With neither `penalty` nor `nonzeros`, the plain lasso's path chooses the features, which are
+    refitted with `relax=0.25` and the best ridge. It also tries numbers of non-zeros, up to the
+    lasso's or 256, and takes one if that scores better by over two standard errors.
 
     Args:
         penalty: A class such as `px.MCP`, or a function from a strength to a penalty, has its
@@ -64,7 +41,7 @@ class SparseClassifierCV(LinearClassifier):
         best_params_: The chosen arguments for `SparseClassifier`.
         best_score_: Their mean score, which is minus the held-out log loss.
         cv_results_: For all that was tried: `params`, `mean_test_score` and `std_test_score`.
-        path_: The `params` and scores along the chosen path, at the chosen ridge. For a fit to all
+        path_: The `params` and scores along the path that chose the sparsity. For a fit to all
             examples at each of its points, also `coef`, `intercept` and the count `nonzeros`.
 
     Examples:
@@ -108,41 +85,38 @@ class SparseClassifierCV(LinearClassifier):
             raise ValueError("cv must give splits with examples of some weight on both sides")
         with self._working() as seed:
             task = Task(X, y, counts, self)
-            tried = self._search(task, functools.partial(self._tried, task, folds, seed))
-            chosen = functools.reduce(_preferred, tried)
-            path, (point, ridge) = chosen.path, chosen.best
+            search = self._search(task, Folds(task, folds, self.tol, self.max_iter, seed))
+            path, (point, ridge) = search.walked.path, search.walked.best
             whole = task.problem(counts, is_counted=path.is_counted)
             found = [own[ridge] for own in path.solutions(whole, self.tol, self.max_iter, seed)]
-            setting = path.points[point], path.ridges[ridge], path.relax
+            last = search.chosen.path
+            setting = path.points[point], last.ridges[search.chosen.best[1]], last.relax
             self._finish(task, whole, *setting, seed, found[point])
-        results = [each.results() for each in tried]
+        results = [each.results() for each in search.tried]
         self.cv_results_ = {key: np.concatenate([x[key] for x in results]) for key in results[0]}
-        self.path_ = {key: x[ridge :: len(path.ridges)] for key, x in chosen.results().items()}
+        self.path_ = {k: x[ridge :: len(path.ridges)] for k, x in search.walked.results().items()}
         coefficients, intercepts = map(np.stack, zip(*map(whole.model, found), strict=True))
         self.path_ |= {"coef": coefficients, "intercept": intercepts}
         self.path_["nonzeros"] = np.count_nonzero(coefficients, axis=(1, 2))
-        self.best_params_ = self.path_["params"][point]
-        self.best_score_ = float(self.path_["mean_test_score"][point])
+        final = search.chosen.results()
+        best = final["mean_test_score"].argmax()
+        self.best_params_, self.best_score_ = (
+            final["params"][best],
+            float(final["mean_test_score"][best]),
+        )
         return self
 
-    def _search(self, task: Task, try_out: Callable[[Path], _Tried]) -> list[_Tried]:
+    def _search(self, task: Task, folds: Folds) -> Search:
         ridges = [x / task.counts.sum() for x in _RIDGES]
         if self.ridges is not None:
             given = {real("each of ridges", x) for x in _listed("ridges", self.ridges)}
             ridges = sorted(given, reverse=True)
         if self.nonzeros is not None:
             counts = {integer("nonzeros", x, 1) for x in _listed("nonzeros", self.nonzeros)}
-            return [try_out(Path(sorted(counts), ridges))]
+            return Search.along(folds.tried(Path(sorted(counts), ridges)))
         problem = task.problem(task.counts, is_counted=False).with_ridge(0)
         if self.penalty is None:
-            # With a ridge, a dense model often scores best. The lasso says how dense is enough.
-            lasso = try_out(path_for(problem, L1, [0.0]))
-            strengths = lasso.path.points[: lasso.best[0] + 1]
-            sizes = counts_for(problem, round(lasso.nonzeros[lasso.best].mean()))
-            return [
-                try_out(Path(strengths, ridges, relax=_RELAX)),
-                try_out(Path(sizes, ridges, least=0)),
-            ]
+            return default_search(problem, ridges, folds)
         is_family = callable(self.penalty)
         penalties = [self.penalty(1.0)] if is_family else _listed("penalty", self.penalty)
         if not all(isinstance(each, Penalty) for each in penalties):
@@ -151,36 +125,7 @@ class SparseClassifierCV(LinearClassifier):
                 f"strength to a penalty; got {self.penalty!r}"
             )
         path = path_for(problem, self.penalty, ridges) if is_family else Path(penalties, ridges)
-        return [try_out(path)]
-
-    def _tried(self, task: Task, folds: list[list[np.ndarray]], seed: int, path: Path) -> _Tried:
-        runs = [self._scores(task, *fold, path, seed) for fold in folds]
-        rows: list[np.ndarray] = []
-        for scores in zip(*runs, strict=True):
-            rows.append(np.stack(scores, axis=-1))
-            best = np.argmin([row[0].mean(axis=1).min() for row in rows])
-            if len(rows) - max(int(best), path.least) > _PATIENCE:
-                break
-        return _Tried(path._replace(points=path.points[: len(rows)]), *np.stack(rows, axis=1))
-
-    def _scores(
-        self, task: Task, training: np.ndarray, held_out: np.ndarray, path: Path, seed: int
-    ) -> Iterator[np.ndarray]:
-        """At each point, each ridge's held-out loss, and below that its number of non-zeros. A
-        fold is the whole data with some counts at zero, so it needs no copy."""
-        own, shares = task.problem(training, is_counted=path.is_counted), task.shares(held_out)
-        judge = own.with_ridge(0)
-        for found in path.solutions(own, self.tol, self.max_iter, seed):
-            scores = [losses(judge.logits(x), judge.targets) @ shares / judge.n for x in found]
-            yield np.array([scores, [np.count_nonzero(x[:, :-1]) for x in found]])
-
-
-def _preferred(first: _Tried, second: _Tried) -> _Tried:
-    """A search for the best subset is unstable, so its best score is often luck. It comes second,
-    and must win by more than the folds disagree."""
-    gains = first.losses[first.best] - second.losses[second.best]
-    error = gains.std() / max(len(gains) - 1, 1) ** 0.5
-    return second if gains.mean() > _STANDARD_ERRORS * error else first
+        return Search.along(folds.tried(path))
 
 
 def _listed(name: str, value: Any) -> list[Any]:

@@ -17,6 +17,8 @@ from ._task import Standardised
 _MOST_COUNT, _COUNT_GROWTH, _STRENGTHS = 256, 1.4, 20
 # The weakest strength as a share of the strongest, with more examples than weights and with fewer.
 _RANGE, _WIDE_RANGE = 1e-4, 1e-2
+# With weak features, the first points may all score worse than the empty model.
+_NOISY_POINTS = 6
 # Scores need less precision than a final model.
 _PATH_TOLERANCE = 1e-4
 # For each point of a path, the weights under each ridge.
@@ -114,4 +116,4 @@ def path_for(problem: Problem, family: Callable[[float], Penalty], ridges: Seque
     smallest = (step * curvatures).min(where=curvatures > 0, initial=1)
     extra = min(int(math.log(smallest) / 2 / fall), 2 * _STRENGTHS)
     strengths = 1.01 * np.exp(high + fall * np.arange(_STRENGTHS + extra + 1))
-    return Path([family(float(f"{x:.3g}")) for x in strengths], ridges, least=extra)
+    return Path([family(float(f"{x:.3g}")) for x in strengths], ridges, least=extra + _NOISY_POINTS)
