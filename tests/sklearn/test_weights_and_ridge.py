@@ -1,5 +1,7 @@
 """The ridge, weights of examples, and the lasso's minimum, against scikit-learn's solvers."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -8,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 
 import torch_proxas as px
 from tests.sklearn.problems import examples
-from torch_proxas.sklearn import SparseClassifier
+from torch_proxas.sklearn import SparseClassifier, _lasso
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 FORMS = pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
@@ -95,3 +97,16 @@ def test_a_penaltys_fields_are_nested_parameters():
     assert model.set_params(penalty__lam=0.3, penalty=px.L0(1)).penalty == px.L0(0.3)
     with pytest.raises(ValueError, match="penalty__gamma"):
         model.set_params(penalty__gamma=3)
+
+
+def test_a_lasso_on_wide_data_needs_few_solves(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(80, 600))
+    x = (x - x.mean(axis=0)) / x.std(axis=0)
+    y = x[:, :10].sum(axis=1) + rng.logistic(size=80) > 0
+    monkeypatch.setattr(_lasso, "_solved", solved := mock.Mock(wraps=_lasso._solved))
+    ours = SparseClassifier(px.L1(0.02), fit_intercept=False, random_state=0).fit(x, y)
+    options = {"solver": "liblinear", "fit_intercept": False, "tol": 1e-9, "max_iter": 9999}
+    peer = LogisticRegression(l1_ratio=1, C=50 / len(y), random_state=0, **options).fit(x, y)
+    np.testing.assert_allclose(ours.coef_, peer.coef_, atol=2e-3)
+    assert solved.call_count < 100

@@ -22,6 +22,7 @@ _SIZES, _ROUGH = 10, 1e-2
 _WIDE = 1 << 12
 # For the lasso, SARAH takes so many steps on about so many examples before Newton's method.
 _LASSO_STEPS, _LASSO_EXAMPLES = 12, 1 << 12
+_EXAMPLES_PER_START = 4
 _SHARE_OF_STRENGTH, _TINY = 0.01, 1 << 14
 
 
@@ -50,7 +51,8 @@ def with_penalty(
     if isinstance(penalty, L1) and penalty.lam and suits(problem):
         if start is None:
             sample = sampled(problem, _LASSO_EXAMPLES, seed)
-            weights, taken = descend(sample, penalty, weights, 0, 1, seed, _LASSO_STEPS).weights, 1
+            found = descend(sample, penalty, weights, 0, 1, seed, _LASSO_STEPS).weights
+            weights, taken = _thinned(problem, found), 1
         # Where it costs nothing, the minimum is made exact enough not to depend on the seed.
         goal = tol * (1e-6 if problem.data.size * problem.shape[0] <= _TINY else 1)
         weights = lasso_minimum(problem, penalty.lam, weights, goal)
@@ -61,6 +63,15 @@ def with_penalty(
         if (fit := descend(problem, penalty, weights, tol, 0, seed)).distance <= tol:
             return fit._replace(loops=taken)
     return _in_rounds(problem, penalty, weights, tol, loops, seed, taken)
+
+
+def _thinned(problem: Problem, weights: np.ndarray) -> np.ndarray:
+    """Only the largest coefficients. With about as many as examples the Hessian would be singular,
+    and Newton's method would drop them one at a time."""
+    most = np.count_nonzero(problem.shares) // _EXAMPLES_PER_START
+    kept = weights.copy()
+    kept[:, :-1].flat[np.argsort(-np.abs(weights[:, :-1]), axis=None)[most:]] = 0
+    return kept
 
 
 def _on_working_sets(
