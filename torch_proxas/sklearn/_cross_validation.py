@@ -99,11 +99,8 @@ class SparseClassifierCV(LinearClassifier):
         self.path_ |= {"coef": coefficients, "intercept": intercepts}
         self.path_["nonzeros"] = np.count_nonzero(coefficients, axis=(1, 2))
         final = search.chosen.results()
-        best = final["mean_test_score"].argmax()
-        self.best_params_, self.best_score_ = (
-            final["params"][best],
-            float(final["mean_test_score"][best]),
-        )
+        self.best_params_ = final["params"][final["mean_test_score"].argmax()]
+        self.best_score_ = float(final["mean_test_score"].max())
         return self
 
     def _search(self, task: Task, folds: Folds) -> Search:

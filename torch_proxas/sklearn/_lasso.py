@@ -56,10 +56,9 @@ def lasso_minimum(problem: Problem, lam: float, start: np.ndarray, tol: float) -
         )
         shift = problem.logits(move)
         for length in 0.5 ** np.arange(_RETREATS):
+            new = objective(weights + length * move, logits + length * shift)
             # Near the minimum, a step gains less than rounding can show.
-            if (new := objective(weights + length * move, logits + length * shift)) <= value * (
-                1 + 1e-14
-            ):
+            if new <= value * (1 + 1e-14):
                 break
         else:
             break

@@ -82,9 +82,8 @@ def _along_penalties(
         for number, problem in enumerate(problems):
             # At the first point, each ridge starts from the one before it.
             start = last[number] if last else near
-            found.append(
-                near := followed(problem, penalty, start, tolerance(penalty, tol), loops, seed)
-            )
+            near = followed(problem, penalty, start, tolerance(penalty, tol), loops, seed)
+            found.append(near)
         yield found
 
 

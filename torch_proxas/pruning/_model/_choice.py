@@ -168,11 +168,9 @@ def _paths_to(entry: Entry) -> set[str]:
 
 
 def _miss(selector: Selector, names: list[str]) -> str:
-    advice = (
-        f"its layers have names such as {names[len(names) // 2]!r}"
-        if names[1:]
-        else "it has no layers"
-    )
+    advice = "it has no layers"
+    if names[1:]:
+        advice = f"its layers have names such as {names[len(names) // 2]!r}"
     if isinstance(selector, str):
         if any(fnmatch.fnmatchcase(name, f"*.{selector}") for name in names):
             advice = f"names are whole paths, so write '*.{selector}'"
