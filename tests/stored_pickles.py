@@ -123,6 +123,13 @@ def write(folder):
         classifier = SparseClassifier(px.MCP(0.02), random_state=0).fit(X.numpy(), Y.numpy())
         save("classifier", (classifier, np.array(classifier.predict_proba(X.numpy()))))
         save("targets", [px.Channels(0.5, round_to=2), px.Heads(0.25)])
+    if hasattr(px, "prune"):
+        from torch_proxas.sklearn import SparseClassifierCV
+
+        classifier = SparseClassifierCV(cv=2, random_state=0).fit(X.numpy(), X.argmax(1) % 3)
+        save("classifier cv", (classifier, np.array(classifier.predict_proba(X.numpy()))))
+        report = px.prune(mlp(), [X], 0.5, steps=2)
+        save("prune report", (report, repr(report)))
 
 
 if __name__ == "__main__":

@@ -49,6 +49,21 @@ def test_a_classifier_predicts_and_fits_again(path):
     np.testing.assert_allclose(refitted.predict_proba(X.numpy()), chances, atol=0.05)
 
 
+@every("classifier_cv")
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_a_cross_validated_classifier_predicts_and_keeps_its_path(path):
+    classifier, chances = load(path)
+    np.testing.assert_allclose(classifier.predict_proba(X.numpy()), chances)
+    assert len(classifier.path_["params"]) == len(classifier.path_["coef"]) > 1
+
+
+@every("prune_report")
+def test_a_report_of_prune(path):
+    report, text = load(path)
+    assert report.pruned == ("0.weight", "2.weight")
+    assert repr(report).splitlines()[0] == text.splitlines()[0]
+
+
 @every("values")
 def test_reports_and_draws(path):
     values = load(path)
