@@ -82,7 +82,7 @@ def distil_(
                 group["peak"] * own.replace_(gradient)
                 for group, own, gradient in zip(groups, directions, gradients, strict=True)
             )
-            sums.lerp_(torch.stack([loss, sum(slopes)]).to(sums), 0.1)
+            sums.lerp_(torch.stack([loss.to(sums), sum(slopes, sums.new_zeros(()))]).to(sums), 0.1)
             trust = float((_REACH * sums[0] / sums[1]).nan_to_num(0).clamp(0, 1))
             for group in groups:
                 group["lr"] = group["peak"] * trust * min((step + 1) / 10, 1, 2 - 2 * step / steps)
